@@ -48,15 +48,18 @@ class Sketch(ABC):
 
     def merge(self, other: Self) -> Self:
         """Add `other`'s stream to this sketch and return it. A mismatch raises and changes nothing."""
+        self._refuse_mismatch(other, "merge")
+        self._absorb(other)
+        return self
+
+    def _refuse_mismatch(self, other: Self, verb: str) -> None:
         name = type(self).__name__
         if type(other) is not type(self):
-            raise ValueError(f"cannot merge {name} with {type(other).__name__}")
+            raise ValueError(f"cannot {verb} {name} with {type(other).__name__}")
         theirs = other._must_match()
         for setting, mine in self._must_match().items():
             if theirs[setting] != mine:
-                raise ValueError(f"cannot merge {name}: {setting} differs ({mine} and {theirs[setting]})")
-        self._absorb(other)
-        return self
+                raise ValueError(f"cannot {verb} {name}: {setting} differs ({mine} and {theirs[setting]})")
 
     def to_bytes(self) -> bytes:
         """The sketch in a versioned, portable format that `from_bytes` reads."""

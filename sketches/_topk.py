@@ -34,7 +34,7 @@ class TopK(Sketch):
         self._count = 0
         self._sorted = True
         # The k-th best entry at the last pruning: nothing worse can enter.
-        self._floor = (-np.inf, np.iinfo(np.int64).max)
+        self._floor: tuple[float, int] = (-np.inf, np.iinfo(np.int64).max)
 
     @property
     def k(self) -> int:
@@ -78,7 +78,7 @@ class TopK(Sketch):
 
     def _clears_floor(self, ids: Ids, scores: Floats) -> Mask:
         score, last_id = self._floor
-        return (scores > score) | ((scores == score) & (ids <= last_id))
+        return np.where(ids <= last_id, scores >= score, scores > score)
 
     def _append(self, ids: Ids, scores: Floats) -> None:
         start, stop = self._count, self._count + len(ids)

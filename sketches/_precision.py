@@ -1,0 +1,65 @@
+"""Numbers stored in as few bytes as a relative error allows."""
+
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from sketches._base import Arrays, Sketch
+from sketches._checks import Floats, fraction
+
+_SIGN_AND_EXPONENT_BITS = 12
+
+
+class BoundedFloats(Sketch):
+    """A growing list of numbers, each within `relative_error` of the one given, with certainty.
+
+    A number is a float64 rounded to its leading 2 to 8 bytes, so it keeps the whole exponent range:
+    2 bytes give a relative error of 2⁻⁵, and each further byte 256 times less. Zero is exact.
+    Merging appends the other list, and so depends on order.
+    """
+
+    def __init__(self, relative_error: float) -> None:
+        self._relative_error = fraction("relative_error", relative_error)
+        enough = (
+            size for size in range(2, 8) if 2.0 ** (_SIGN_AND_EXPONENT_BITS - 8 * size - 1) <= relative_error
+        )
+        self._bytes: NDArray[np.uint8] = np.empty((0, next(enough, 8)), np.uint8)
+
+    def __len__(self) -> int:
+        return len(self._bytes)
+
+    @property
+    def values(self) -> Floats:
+        """The numbers as stored, in the order given."""
+        padded = np.zeros((len(self), 8), np.uint8)
+        padded[:, : self._bytes.shape[1]] = self._bytes
+        return padded.view(">f8").ravel().astype(np.float64)
+
+    def extend(self, values: ArrayLike) -> None:
+        """Round a batch of numbers and append it; this copies the list, so prefer large batches."""
+        numbers = np.array(values, np.float64, ndmin=1)
+        if numbers.ndim != 1:
+            raise ValueError(f"values must be one-dimensional, not of shape {numbers.shape}")
+        unfit = ~np.isfinite(numbers) | ((numbers != 0) & (np.abs(numbers) < np.finfo(np.float64).tiny))
+        if unfit.any():
+            raise ValueError(f"values must be finite and not subnormal, found {numbers[unfit][0]}")
+        size = self._bytes.shape[1]
+        half = np.uint64((1 << (64 - 8 * size)) >> 1)
+        rounded = (numbers.view(np.uint64) + half).view(np.float64)
+        # Next to the largest float, rounding down instead is still within the error.
+        rounded = np.where(np.isfinite(rounded), rounded, numbers)
+        leading = rounded.astype(">f8").view(np.uint8).reshape(-1, 8)[:, :size]
+        self._bytes = np.concatenate([self._bytes, leading])
+
+    def _settings(self) -> dict[str, Any]:
+        return {"relative_error": self._relative_error}
+
+    def _arrays(self) -> Arrays:
+        return {"bytes": self._bytes}
+
+    def _restore(self, arrays: Arrays) -> None:
+        self._bytes = np.concatenate([self._bytes, arrays["bytes"]], dtype=np.uint8)
+
+    def _absorb(self, other: Self) -> None:
+        self._restore(other._arrays())
