@@ -31,7 +31,7 @@ class L2Sampler(Sketch):
     The values are always exact. The draws are independent and exactly distributed unless the sketches,
     each of relative variance at most 2 / counters, make some q more than 4 times too small. Then those
     coordinates alone are drawn too rarely. It takes ⌈log(dim) / log(fanout)⌉ passes, repeated in fewer
-    than one run in a hundred, and about 50 · draws · fanout · counters bytes at most, whatever `dim` is.
+    than one run in a hundred, and about 50 · (draws + 8) · fanout · counters bytes at most, for any `dim`.
     """
 
     def __init__(
