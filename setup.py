@@ -1,21 +1,20 @@
 """Builds the compiled loops; everything else is declared in pyproject.toml."""
 
-import sys
 from pathlib import Path
 
 from Cython.Build import cythonize
 from setuptools import Extension, setup
 
 # No -march=native and no -ffast-math: wheels must run anywhere, and the bounds rely on IEEE rounding.
-FLAGS = ["/O2"] if sys.platform == "win32" else ["-O3", "-g0", "-fopenmp-simd", "-fno-math-errno"]
+FLAGS = ["-O3", "-g0", "-fopenmp-simd", "-fno-trapping-math"]
 DIRECTIVES = {"language_level": 3, "boundscheck": False, "wraparound": False, "cdivision": True}
 
 extensions = [
     Extension(
         ".".join(source.with_suffix("").parts),
         [source.as_posix()],
-        include_dirs=[source.parent.as_posix()],
-        depends=[header.as_posix() for header in source.parent.glob("*.h")],
+        include_dirs=[source.parent.as_posix(), "streamopt/rows"],
+        depends=[header.as_posix() for header in Path(package).rglob("*.h")],
         extra_compile_args=FLAGS,
     )
     for package in ("streamopt", "sketches")

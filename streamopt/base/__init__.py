@@ -1,0 +1,1 @@
+"""What every layer uses: errors, options, sizes and the stored-file format."""

@@ -1,0 +1,52 @@
+"""The errors and the warning that streamopt raises. Each message names the cause and the remedy."""
+
+import difflib
+from collections.abc import Iterable, Sequence
+
+
+class StreamoptError(Exception):
+    """Base of every error that streamopt raises on purpose."""
+
+
+class OptionError(StreamoptError, ValueError):
+    """An option has a bad value, or options that cannot work together were combined."""
+
+
+class InputError(StreamoptError, ValueError):
+    """The data, a model file or a checkpoint cannot be used."""
+
+
+class BudgetError(StreamoptError):
+    """The memory budget is too small to start; `least` bytes would do."""
+
+    def __init__(self, message: str, least: int = 0) -> None:
+        super().__init__(message)
+        self.least = least
+
+
+class OutputError(StreamoptError, OSError):
+    """An output could not be written. A file that was already there is left as it was."""
+
+
+class StreamoptWarning(UserWarning):
+    """A run stopped short of its tolerance, or the data looks mistaken."""
+
+
+def listing(names: Iterable[object], most: int = 8) -> str:
+    """The first few names, for a message."""
+    shown = [str(name) for name in names]
+    more = f" and {len(shown) - most:,} more" if len(shown) > most else ""
+    return ", ".join(shown[:most]) + more
+
+
+def suggestion(word: str, known: Sequence[str]) -> str:
+    """' Did you mean …?' when one of `known` is close to `word`, else nothing."""
+    folded = {name.casefold(): name for name in known}
+    close = difflib.get_close_matches(word.casefold(), list(folded), n=1)
+    return f" Did you mean {folded[close[0]]!r}?" if close else ""
+
+
+def first_line(error: BaseException) -> str:
+    """Another library's error, short enough to quote."""
+    lines = str(getattr(error, "strerror", None) or error).strip().splitlines()
+    return lines[0][:200].rstrip(".") if lines else type(error).__name__

@@ -1,0 +1,87 @@
+"""Atomic outputs: a reader sees the old file or the whole new one, whatever happens to the writer."""
+
+import contextlib
+import os
+import stat
+from collections.abc import Iterable, Iterator
+from typing import BinaryIO
+
+from streamopt.base.errors import OutputError, StreamoptError, first_line
+
+
+def check_output(path: str, inputs: Iterable[str] = ()) -> None:
+    """Refuse, before any work is done, an output that cannot be written or that is also an input."""
+    folder = os.path.dirname(os.path.realpath(path))
+    if os.path.isdir(path):
+        raise OutputError(f"{path} is a folder. Name a file to write.")
+    if not os.path.isdir(folder):
+        raise OutputError(f"Cannot write {path}: the folder {folder} does not exist.")
+    if not _is_device(path) and not os.access(folder, os.W_OK):
+        raise OutputError(f"Cannot write {path}: no permission to write in {folder}.")
+    if os.path.exists(path) and any(os.path.exists(name) and os.path.samefile(name, path) for name in inputs):
+        raise OutputError(f"{path} is also an input. Choose another output path.")
+
+
+@contextlib.contextmanager
+def atomic_output(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
+    """A file to write, which takes the place of `path` only once it is complete and on disk."""
+    path = os.fspath(path)
+    try:
+        with open(path, "wb") if _is_device(path) else _replacing(os.path.realpath(path)) as file:
+            yield file
+    except StreamoptError:
+        raise
+    except OSError as error:
+        raise OutputError(f"Cannot write {path}: {first_line(error)}.") from error
+
+
+def _is_device(path: str) -> bool:
+    """Pipes and devices such as /dev/null are written in place: renaming would replace them."""
+    return os.path.exists(path) and not os.path.isfile(path) and not os.path.isdir(path)
+
+
+@contextlib.contextmanager
+def _replacing(target: str) -> Iterator[BinaryIO]:
+    folder, name = os.path.split(target)
+    # The leading dot keeps readers of the folder from taking an unfinished file for data.
+    partial = os.path.join(folder, f".{name[:100]}.{os.urandom(4).hex()}.partial")
+    try:
+        with _Unfinished(folder, partial) as unfinished:
+            yield unfinished.file
+            unfinished.complete()
+        if os.path.exists(target):
+            os.chmod(partial, stat.S_IMODE(os.stat(target).st_mode))
+        os.replace(partial, target)
+    finally:
+        with contextlib.suppress(FileNotFoundError):
+            os.unlink(partial)
+
+
+class _Unfinished:
+    """A file that, where the system allows, has no name until complete, so a killed run leaves nothing."""
+
+    def __init__(self, folder: str, name: str) -> None:
+        self._name = name
+        self._nameless = hasattr(os, "O_TMPFILE") and os.path.isdir("/proc/self/fd")
+        if self._nameless:
+            try:
+                descriptor = os.open(folder, os.O_TMPFILE | os.O_WRONLY, 0o666)
+            except OSError:
+                self._nameless = False
+        self.file: BinaryIO = open(descriptor, "wb") if self._nameless else open(name, "xb")  # noqa: SIM115
+
+    def complete(self) -> None:
+        self.file.flush()
+        os.fsync(self.file.fileno())
+        if self._nameless:
+            descriptors = os.open("/proc/self/fd", os.O_RDONLY)
+            try:
+                os.link(str(self.file.fileno()), self._name, src_dir_fd=descriptors)
+            finally:
+                os.close(descriptors)
+
+    def __enter__(self) -> "_Unfinished":
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.file.close()

@@ -1,0 +1,87 @@
+"""Loops over dense rows. The callers in dense.py check the shapes."""
+
+from libc.stdint cimport int64_t
+
+ctypedef fused real:
+    float
+    double
+
+ctypedef fused target:
+    float
+    double
+
+cdef extern from "vector_loops.h" nogil:
+    void dot_float(const float*, Py_ssize_t, Py_ssize_t, const double*, const double*, Py_ssize_t, double*)
+    void dot_double(const double*, Py_ssize_t, Py_ssize_t, const double*, const double*, Py_ssize_t, double*)
+    void tdot_float(const float*, Py_ssize_t, Py_ssize_t, const double*, const double*, Py_ssize_t, double*)
+    void tdot_double(const double*, Py_ssize_t, Py_ssize_t, const double*, const double*, Py_ssize_t, double*)
+    void distances_float(const float*, Py_ssize_t, Py_ssize_t, const double*, double*)
+    void distances_double(const double*, Py_ssize_t, Py_ssize_t, const double*, double*)
+    double magnitude_float(const float*, Py_ssize_t)
+    double magnitude_double(const double*, Py_ssize_t)
+    void gather_float_float(const float*, Py_ssize_t, const int64_t*, Py_ssize_t, const double*, const double*, float*)
+    void gather_float_double(const float*, Py_ssize_t, const int64_t*, Py_ssize_t, const double*, const double*, double*)
+    void gather_double_float(const double*, Py_ssize_t, const int64_t*, Py_ssize_t, const double*, const double*, float*)
+    void gather_double_double(const double*, Py_ssize_t, const int64_t*, Py_ssize_t, const double*, const double*, double*)
+
+
+def dot(const real[:, ::1] rows, const double[::1] origin, const double[:, ::1] vectors, double[:, ::1] out):
+    cdef Py_ssize_t n = rows.shape[0], d = rows.shape[1], k = vectors.shape[0]
+    with nogil:
+        if real is float:
+            dot_float(&rows[0, 0], n, d, &origin[0], &vectors[0, 0], k, &out[0, 0])
+        else:
+            dot_double(&rows[0, 0], n, d, &origin[0], &vectors[0, 0], k, &out[0, 0])
+
+
+def tdot(const real[:, ::1] rows, const double[::1] origin, const double[:, ::1] weights, double[:, ::1] out):
+    cdef Py_ssize_t n = rows.shape[0], d = rows.shape[1], k = weights.shape[0]
+    with nogil:
+        if real is float:
+            tdot_float(&rows[0, 0], n, d, &origin[0], &weights[0, 0], k, &out[0, 0])
+        else:
+            tdot_double(&rows[0, 0], n, d, &origin[0], &weights[0, 0], k, &out[0, 0])
+
+
+def distances(const real[:, ::1] rows, const double[::1] center, double[::1] out):
+    with nogil:
+        if real is float:
+            distances_float(&rows[0, 0], rows.shape[0], rows.shape[1], &center[0], &out[0])
+        else:
+            distances_double(&rows[0, 0], rows.shape[0], rows.shape[1], &center[0], &out[0])
+
+
+def magnitude(const real[::1] values):
+    cdef double largest
+    with nogil:
+        if real is float:
+            largest = magnitude_float(&values[0], values.shape[0])
+        else:
+            largest = magnitude_double(&values[0], values.shape[0])
+    return largest
+
+
+def gather(const real[:, ::1] rows, const int64_t[::1] which, const double[::1] factors,
+           const double[::1] origin, target[:, ::1] out):
+    cdef Py_ssize_t d = rows.shape[1], count = which.shape[0]
+    with nogil:
+        if real is float and target is float:
+            gather_float_float(&rows[0, 0], d, &which[0], count, &factors[0], &origin[0], &out[0, 0])
+        elif real is float:
+            gather_float_double(&rows[0, 0], d, &which[0], count, &factors[0], &origin[0], &out[0, 0])
+        elif target is float:
+            gather_double_float(&rows[0, 0], d, &which[0], count, &factors[0], &origin[0], &out[0, 0])
+        else:
+            gather_double_double(&rows[0, 0], d, &which[0], count, &factors[0], &origin[0], &out[0, 0])
+
+
+def place_columns(const real[:, ::1] columns, const int64_t[::1] places, real[:, ::1] out):
+    """out[:, places[c]] = columns[c], in tiles that stay in the first-level cache."""
+    cdef Py_ssize_t n = out.shape[0], count = columns.shape[0], tile, band, i, c, first, last
+    with nogil:
+        for tile in range((n + 63) // 64):
+            for band in range((count + 7) // 8):
+                first, last = 8 * band, min(8 * band + 8, count)
+                for i in range(64 * tile, min(64 * tile + 64, n)):
+                    for c in range(first, last):
+                        out[i, places[c]] = columns[c, i]

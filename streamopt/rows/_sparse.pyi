@@ -1,0 +1,23 @@
+from streamopt.base.arrays import Array, Floats, Ints
+
+def dot(starts: Ints, indices: Array, values: Array, vectors: Floats, out: Floats) -> None: ...
+def tdot(starts: Ints, indices: Array, values: Array, weights: Floats, out: Floats) -> None: ...
+def distances(
+    starts: Ints, indices: Array, values: Array, center: Floats, center_norm: float, center_entries: int, out: Floats
+) -> None: ...
+def add_gram(
+    starts: Ints, indices: Array, values: Array, which: Ints, factors: Floats, sign: float, out: Floats
+) -> None: ...
+def cross(
+    starts: Ints,
+    places: Ints,
+    values: Floats,
+    column_starts: Ints,
+    column_rows: Ints,
+    column_values: Floats,
+    out: Floats,
+) -> None: ...
+def take(
+    starts: Ints, indices: Array, values: Array, which: Ints, new_starts: Ints, new_indices: Array, new_values: Array
+) -> None: ...
+def is_increasing(starts: Ints, indices: Array) -> bool: ...

@@ -1,0 +1,105 @@
+"""Loops over compressed sparse rows. A column past the end of a dense operand counts as zero there."""
+
+from libc.stdint cimport int32_t, int64_t
+from libc.string cimport memcpy
+
+ctypedef fused real:
+    float
+    double
+
+ctypedef fused index:
+    int32_t
+    int64_t
+
+
+def dot(const int64_t[::1] starts, const index[::1] indices, const real[::1] values,
+        const double[:, ::1] vectors, double[:, ::1] out):
+    cdef Py_ssize_t c, i, at, width = vectors.shape[1]
+    cdef double total
+    with nogil:
+        for c in range(vectors.shape[0]):
+            for i in range(starts.shape[0] - 1):
+                total = 0
+                for at in range(starts[i], starts[i + 1]):
+                    if indices[at] < width:
+                        total += values[at] * vectors[c, indices[at]]
+                out[c, i] = total
+
+
+def tdot(const int64_t[::1] starts, const index[::1] indices, const real[::1] values,
+         const double[:, ::1] weights, double[:, ::1] out):
+    cdef Py_ssize_t c, i, at, width = out.shape[1]
+    cdef double weight
+    with nogil:
+        for c in range(weights.shape[0]):
+            for i in range(starts.shape[0] - 1):
+                weight = weights[c, i]
+                if weight != 0:
+                    for at in range(starts[i], starts[i + 1]):
+                        if indices[at] < width:
+                            out[c, indices[at]] += weight * values[at]
+
+
+def distances(const int64_t[::1] starts, const index[::1] indices, const real[::1] values,
+              const double[::1] center, double center_norm, Py_ssize_t center_entries, double[::1] out):
+    """Squared distances, given the center's squared norm and its number of non-zeros."""
+    cdef Py_ssize_t i, at, met, width = center.shape[0]
+    cdef double total, covered, coordinate
+    with nogil:
+        for i in range(starts.shape[0] - 1):
+            total, covered, met = 0, 0, 0
+            for at in range(starts[i], starts[i + 1]):
+                coordinate = center[indices[at]] if indices[at] < width else 0
+                total += (values[at] - coordinate) * (values[at] - coordinate)
+                covered += coordinate * coordinate
+                met += coordinate != 0
+            out[i] = total if met == center_entries else total + (center_norm - covered)
+
+
+def add_gram(const int64_t[::1] starts, const index[::1] indices, const real[::1] values,
+             const int64_t[::1] which, const double[::1] factors, double sign, double[:, ::1] out):
+    cdef Py_ssize_t r, i, at, other, last = out.shape[0] - 1
+    cdef double weight, scaled
+    with nogil:
+        for r in range(which.shape[0]):
+            i, weight = which[r], sign * factors[r] * factors[r]
+            out[last, last] += weight
+            for at in range(starts[i], starts[i + 1]):
+                scaled = weight * values[at]
+                out[indices[at], last] += scaled
+                out[last, indices[at]] += scaled
+                for other in range(starts[i], starts[i + 1]):
+                    out[indices[at], indices[other]] += scaled * values[other]
+
+
+def cross(const int64_t[::1] starts, const int64_t[::1] places, const double[::1] values,
+          const int64_t[::1] column_starts, const int64_t[::1] column_rows, const double[::1] column_values,
+          double[:, ::1] out):
+    """Add the products with another matrix, given by columns; `places` is −1 where it has no such column."""
+    cdef Py_ssize_t i, at, other
+    with nogil:
+        for i in range(starts.shape[0] - 1):
+            for at in range(starts[i], starts[i + 1]):
+                if places[at] >= 0:
+                    for other in range(column_starts[places[at]], column_starts[places[at] + 1]):
+                        out[i, column_rows[other]] += values[at] * column_values[other]
+
+
+def take(const int64_t[::1] starts, const index[::1] indices, const real[::1] values, const int64_t[::1] which,
+         const int64_t[::1] new_starts, index[::1] new_indices, real[::1] new_values):
+    cdef Py_ssize_t r, count
+    with nogil:
+        for r in range(which.shape[0]):
+            count = new_starts[r + 1] - new_starts[r]
+            memcpy(&new_indices[new_starts[r]], &indices[starts[which[r]]], count * sizeof(index))
+            memcpy(&new_values[new_starts[r]], &values[starts[which[r]]], count * sizeof(real))
+
+
+def is_increasing(const int64_t[::1] starts, const index[::1] indices):
+    cdef Py_ssize_t i, at
+    cdef int faults = 0
+    with nogil:
+        for i in range(starts.shape[0] - 1):
+            for at in range(starts[i] + 1, starts[i + 1]):
+                faults |= indices[at] <= indices[at - 1]
+    return not faults

@@ -1,0 +1,114 @@
+"""Dense rows: one C-ordered array."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from streamopt.base.archive import stored
+from streamopt.base.arrays import Array, Floats, Ints
+from streamopt.rows import _dense
+from streamopt.rows.matrix import Center, Rows
+
+# From this many vectors on, a float64 copy and BLAS beat the fused loop.
+_MANY_VECTORS = 6
+_TILE_ENTRIES = 1 << 17
+
+
+def magnitude(values: Array) -> float:
+    """The largest absolute value; NaN if there is one, so that one read also finds missing values."""
+    return _dense.magnitude(np.ascontiguousarray(values).reshape(-1))
+
+
+def place_columns(columns: Array, places: Ints, out: Array) -> None:
+    """Write each row of `columns` into the column of `out` that `places` names."""
+    _dense.place_columns(np.ascontiguousarray(columns, out.dtype), places, out)
+
+
+def as_matrix(vectors: Floats, width: int) -> Floats:
+    """One vector or several as a C-ordered matrix. The compiled loops trust the width checked here."""
+    matrix = np.ascontiguousarray(np.atleast_2d(vectors), np.float64)
+    if matrix.shape[1] != width:
+        raise ValueError(f"expected vectors of length {width}, got {matrix.shape[1]}")
+    return matrix
+
+
+@stored("dense rows")
+@dataclass(eq=False)
+class DenseRows(Rows):
+    values: Array
+
+    def __post_init__(self) -> None:
+        self.values = np.ascontiguousarray(self.values, "f4" if self.values.dtype == "f4" else "f8")
+        self.dim = self.values.shape[1]
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    @property
+    def nbytes(self) -> int:
+        return self.values.nbytes
+
+    def take(self, which: Array | slice) -> "DenseRows":
+        return DenseRows(self.values[which])
+
+    def origin(self) -> Floats:
+        # Medians ignore outliers, and leave constant and mostly-zero columns exactly zero.
+        few = min(63, max(3, _TILE_ENTRIES // self.dim))
+        some = np.sort(self.values[:: -(-len(self) // few)], axis=0)
+        middle: Floats = some[len(some) // 2].astype(np.float64)
+        return middle
+
+    def dot(self, vectors: Floats, origin: Floats | None = None) -> Floats:
+        matrix = as_matrix(vectors, self.dim)
+        out = np.empty((len(matrix), len(self)))
+        if len(matrix) < _MANY_VECTORS:
+            _dense.dot(self.values, self._point(origin), matrix, out)
+        else:
+            for tile in self._tiles():
+                out[:, tile] = matrix @ self.take(tile).to_dense(origin).T
+        return out[0] if vectors.ndim == 1 else out
+
+    def tdot(self, weights: Floats, origin: Floats | None = None, out: Floats | None = None) -> Floats:
+        matrix = as_matrix(weights, len(self))
+        # A fresh sum for each block keeps the rounding error from growing with the number of rows.
+        sums = np.zeros((len(matrix), self.dim))
+        if np.count_nonzero(matrix) < _MANY_VECTORS * len(self):
+            _dense.tdot(self.values, self._point(origin), matrix, sums)
+        else:
+            for tile in self._tiles():
+                sums += matrix[:, tile] @ self.take(tile).to_dense(origin)
+        sums = sums[0] if weights.ndim == 1 else sums
+        return sums if out is None else np.add(out, sums, out=out)
+
+    def add_gram(
+        self, out: Floats, which: Ints, factors: Floats, origin: Floats | None, sign: float, rough: bool
+    ) -> None:
+        if len(which):
+            scaled = np.empty((len(which), self.dim + 1), np.float32 if rough else np.float64)
+            _dense.gather(self.values, which, factors, self._point(origin), scaled)
+            (np.add if sign > 0 else np.subtract)(out, scaled.T @ scaled, out=out)
+
+    def cross(self, other: "DenseRows") -> Floats:
+        mine = self.to_dense()
+        return mine @ (mine if other is self else other.to_dense()).T
+
+    def columns(self, which: Ints) -> Floats:
+        return self.values.take(which, axis=1).astype(np.float64, copy=False)
+
+    def squared_norms(self) -> Floats:
+        return self.squared_distances(Center(np.zeros(self.dim)))
+
+    def squared_distances(self, center: Center) -> Floats:
+        out = np.empty(len(self))
+        _dense.distances(self.values, self._point(center.values), out)
+        return out
+
+    def to_dense(self, origin: Floats | None = None) -> Floats:
+        return self.values.astype(np.float64, copy=False) if origin is None else self.values - origin
+
+    def _point(self, point: Floats | None) -> Floats:
+        return np.zeros(self.dim) if point is None else as_matrix(point, self.dim).reshape(-1)
+
+    def _tiles(self) -> list[slice]:
+        step = max(4, _TILE_ENTRIES // self.dim)
+        return [slice(start, start + step) for start in range(0, len(self), step)]

@@ -1,0 +1,159 @@
+"""Sparse rows in compressed form, with 32- or 64-bit column indices."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from streamopt.base.archive import stored
+from streamopt.base.arrays import Array, Floats, Ints, distinct, find_sorted
+from streamopt.rows import _sparse
+from streamopt.rows.dense import as_matrix
+from streamopt.rows.matrix import Center, Rows
+
+_CANCELLATION = 32 * float(np.finfo(np.float64).eps)
+
+
+def starts_of(lengths: Array) -> Ints:
+    starts = np.zeros(len(lengths) + 1, np.int64)
+    np.cumsum(lengths, out=starts[1:])
+    return starts
+
+
+def index_type(dim: int) -> type[np.int32] | type[np.int64]:
+    return np.int32 if dim <= 2**31 else np.int64
+
+
+@stored("sparse rows")
+@dataclass(eq=False)
+class SparseRows(Rows):
+    """Row i is values[starts[i]:starts[i + 1]] at those `indices`, which are distinct and below `dim`."""
+
+    starts: Ints
+    indices: Array
+    values: Array
+    dim: int
+
+    @classmethod
+    def from_dense(cls, values: Array) -> "SparseRows":
+        present = values != 0
+        columns = np.nonzero(present)[1].astype(index_type(values.shape[1]))
+        return cls(starts_of(present.sum(axis=1)), columns, values[present], values.shape[1])
+
+    @classmethod
+    def side_by_side(cls, parts: Sequence["SparseRows"]) -> "SparseRows":
+        """The same rows' columns from each part in turn."""
+        if len(parts) == 1:
+            return parts[0]
+        dim = sum(part.dim for part in parts)
+        starts = starts_of(sum(np.diff(part.starts) for part in parts))  # type: ignore[arg-type]
+        indices = np.empty(starts[-1], index_type(dim))
+        values = np.empty(starts[-1], np.result_type(*(part.values for part in parts)))
+        filled, first_column = starts[:-1].copy(), 0
+        for part in parts:
+            lengths = np.diff(part.starts)
+            places = np.repeat(filled - part.starts[:-1], lengths) + np.arange(part.entries)
+            indices[places] = part.indices.astype(indices.dtype) + first_column
+            values[places] = part.values
+            filled += lengths
+            first_column += part.dim
+        return cls(starts, indices, values, dim)
+
+    def __len__(self) -> int:
+        return len(self.starts) - 1
+
+    @property
+    def nbytes(self) -> int:
+        return self.starts.nbytes + self.indices.nbytes + self.values.nbytes
+
+    def row_of_entries(self) -> Ints:
+        return np.repeat(np.arange(len(self)), np.diff(self.starts))
+
+    def is_increasing(self) -> bool:
+        """Whether each row's indices rise, which shows cheaply that none repeats."""
+        return _sparse.is_increasing(self.starts, self.indices)
+
+    def is_sound(self) -> bool:
+        """Whether the compiled loops, which do not check, can follow these arrays."""
+        ends = self.starts[0] == 0 and self.starts[-1] == len(self.indices) == len(self.values)
+        inside = self.indices.min(initial=0) >= 0 and self.indices.max(initial=0) < self.dim
+        return bool(ends and inside and (np.diff(self.starts) >= 0).all())
+
+    def keep_entries(self, kept: Array) -> "SparseRows":
+        return SparseRows(starts_of(kept)[self.starts], self.indices[kept], self.values[kept], self.dim)
+
+    def restricted(self, columns: Ints) -> "SparseRows":
+        """Only these sorted columns, renumbered from zero."""
+        if len(columns) == self.dim and columns[-1] == self.dim - 1:
+            return self
+        places, found = find_sorted(columns, self.indices)
+        rows = SparseRows(self.starts, places, self.values, len(columns))
+        return rows if found.all() else rows.keep_entries(found)
+
+    def take(self, which: Array | slice) -> "SparseRows":
+        if isinstance(which, slice):
+            first, last, _ = which.indices(len(self))
+            starts = self.starts[first : max(first, last) + 1]
+            span = slice(starts[0], starts[-1])
+            return SparseRows(starts - starts[0], self.indices[span], self.values[span], self.dim)
+        places = np.arange(len(self))[which]
+        starts = starts_of(self.starts[places + 1] - self.starts[places])
+        indices, values = np.empty(starts[-1], self.indices.dtype), np.empty(starts[-1], self.values.dtype)
+        _sparse.take(self.starts, self.indices, self.values, places, starts, indices, values)
+        return SparseRows(starts, indices, values, self.dim)
+
+    def origin(self) -> None:
+        return None
+
+    def dot(self, vectors: Floats, origin: Floats | None = None) -> Floats:
+        matrix = as_matrix(vectors, vectors.shape[-1])
+        out = np.empty((len(matrix), len(self)))
+        _sparse.dot(self.starts, self.indices, self.values, matrix, out)
+        return out[0] if vectors.ndim == 1 else out
+
+    def tdot(self, weights: Floats, origin: Floats | None = None, out: Floats | None = None) -> Floats:
+        out = np.zeros((*weights.shape[:-1], self.dim)) if out is None else out
+        _sparse.tdot(self.starts, self.indices, self.values, as_matrix(weights, len(self)), np.atleast_2d(out))
+        return out
+
+    def add_gram(
+        self, out: Floats, which: Ints, factors: Floats, origin: Floats | None, sign: float, rough: bool
+    ) -> None:
+        _sparse.add_gram(self.starts, self.indices, self.values, which, factors, sign, out[: self.dim + 1])
+
+    def cross(self, other: "SparseRows") -> Floats:
+        used, by_column = other._by_column
+        places, found = find_sorted(used, self.indices)
+        places[~found] = -1
+        out = np.zeros((len(self), len(other)))
+        values = self.values.astype(np.float64, copy=False)
+        _sparse.cross(self.starts, places, values, by_column.starts, by_column.indices, by_column.values, out)
+        return out
+
+    def columns(self, which: Ints) -> Floats:
+        used = distinct(which)
+        return self.restricted(used).to_dense()[:, np.searchsorted(used, which)]
+
+    def squared_norms(self) -> Floats:
+        return self.squared_distances(Center(np.zeros(0)))
+
+    def squared_distances(self, center: Center) -> Floats:
+        out = np.empty(len(self))
+        norm = center.squared_norm * (1 + _CANCELLATION)
+        _sparse.distances(self.starts, self.indices, self.values, center.values, norm, center.non_zeros, out)
+        return out
+
+    def to_dense(self, origin: Floats | None = None) -> Floats:
+        dense = np.zeros((len(self), self.dim))
+        dense[self.row_of_entries(), self.indices] = self.values
+        return dense if origin is None else dense - origin
+
+    @cached_property
+    def _by_column(self) -> tuple[Array, "SparseRows"]:
+        """The columns in use, and the transpose of the matrix restricted to them."""
+        order = np.argsort(self.indices, kind="stable")
+        used = distinct(self.indices)
+        starts = np.append(np.searchsorted(self.indices[order], used), self.entries)
+        values = self.values[order].astype(np.float64, copy=False)
+        return used, SparseRows(starts, self.row_of_entries()[order], values, len(self))
