@@ -1,0 +1,1 @@
+"""From files and in-memory tables to Blocks: formats, column choice and the encoding of features."""

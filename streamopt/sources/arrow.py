@@ -1,0 +1,128 @@
+"""Between Arrow and NumPy by way of buffers.
+
+pyarrow's own conversions import pandas where it is installed, which would take 50 MiB of the budget.
+"""
+
+import numpy as np
+import pyarrow as pa
+
+from streamopt.base.arrays import Array, Ints, Mask
+
+types = pa.types
+
+
+def plain_type(kind: pa.DataType) -> pa.DataType:
+    """The type of the values behind extension, dictionary and run-end types."""
+    if isinstance(kind, pa.BaseExtensionType):
+        return plain_type(kind.storage_type)
+    if types.is_dictionary(kind) or types.is_run_end_encoded(kind):
+        return plain_type(kind.value_type)
+    return kind
+
+
+def plain(array: pa.Array) -> pa.Array:
+    if isinstance(array, pa.ExtensionArray):
+        return plain(array.storage)
+    if types.is_dictionary(array.type):
+        return plain(array.dictionary_decode())
+    if types.is_run_end_encoded(array.type):
+        from pyarrow import compute
+
+        return plain(compute.run_end_decode(array))
+    return array
+
+
+def is_number(kind: pa.DataType) -> bool:
+    kind = plain_type(kind)
+    return any(test(kind) for test in (types.is_integer, types.is_floating, types.is_boolean, types.is_decimal))
+
+
+def is_list(kind: pa.DataType) -> bool:
+    tests = types.is_list, types.is_large_list, types.is_fixed_size_list, types.is_list_view
+    return any(test(plain_type(kind)) for test in (*tests, types.is_large_list_view))
+
+
+def is_text(kind: pa.DataType) -> bool:
+    return any(test(plain_type(kind)) for test in (types.is_string, types.is_large_string, types.is_string_view))
+
+
+def float_type(kind: pa.DataType) -> np.dtype[np.floating]:
+    """float32 where it holds every value of `kind` exactly, else float64."""
+    kind = plain_type(kind)
+    narrow = types.is_null(kind) or (is_number(kind) and not types.is_decimal(kind) and kind.bit_width <= 16)
+    return np.dtype(np.float32 if narrow or types.is_float32(kind) else np.float64)
+
+
+def nulls(array: pa.Array) -> Mask | None:
+    """Which entries are null; None if none is."""
+    if not array.null_count:
+        return None
+    return np.ones(len(array), bool) if types.is_null(array.type) else ~_bits(array, 0)
+
+
+def raw_values(array: pa.Array) -> Array:
+    """The values of an integer, float or boolean array, without a copy; nulls hold anything."""
+    kind = array.type
+    if types.is_boolean(kind):
+        return _bits(array, 1)
+    letter = "f" if types.is_floating(kind) else "i" if types.is_signed_integer(kind) else "u"
+    dtype = np.dtype(f"{letter}{kind.byte_width}")
+    if not len(array):
+        return np.empty(0, dtype)
+    return np.frombuffer(array.buffers()[1], dtype, len(array), array.offset * dtype.itemsize)
+
+
+def floats(array: pa.Array) -> Array:
+    """A numeric array as float32 or float64, with NaN for null."""
+    array = plain(array)
+    dtype = float_type(array.type)
+    if types.is_null(array.type):
+        return np.full(len(array), np.nan, dtype)
+    if types.is_decimal(array.type):
+        array = array.cast(pa.float64(), safe=False)
+    values = raw_values(array).astype(dtype, copy=False)
+    absent = nulls(array)
+    return values if absent is None else np.where(absent, dtype.type(np.nan), values)
+
+
+def list_parts(array: pa.Array) -> tuple[Ints, pa.Array]:
+    """Each list's length, and their values end to end. A null list may own values too."""
+    array = plain(array)
+    if types.is_fixed_size_list(array.type):
+        size = array.type.list_size
+        return np.full(len(array), size), array.values.slice(array.offset * size, len(array) * size)
+    if types.is_list_view(array.type) or types.is_large_list_view(array.type):
+        lengths = raw_values(array.sizes).astype(np.int64)
+        absent = nulls(array)
+        return lengths if absent is None else np.where(absent, 0, lengths), array.flatten()
+    offsets = raw_values(array.offsets).astype(np.int64)
+    return np.diff(offsets), array.values.slice(int(offsets[0]), int(offsets[-1] - offsets[0]))
+
+
+def from_numpy(values: Array) -> pa.Array:
+    """A vector as an Arrow array, or a matrix as one of fixed-size lists."""
+    if values.ndim == 2:
+        flat = from_numpy(values.reshape(-1))
+        return pa.Array.from_buffers(pa.list_(flat.type, values.shape[1]), len(values), [None], children=[flat])
+    if values.dtype.kind == "b":
+        bits = np.packbits(values, bitorder="little")
+        return pa.Array.from_buffers(pa.bool_(), len(values), [None, pa.py_buffer(bits)])
+    if values.dtype.kind in "iuf":
+        dtype = values.dtype.newbyteorder("=") if values.dtype.itemsize <= 8 else np.dtype(np.float64)
+        buffer = pa.py_buffer(np.ascontiguousarray(values, dtype))
+        return pa.Array.from_buffers(pa.from_numpy_dtype(dtype), len(values), [None, buffer])
+    items = values.tolist()
+    if not all(isinstance(item, str) for item in items):
+        return pa.array(items, from_pandas=True)
+    encoded = [item.encode() for item in items]
+    offsets = np.cumsum([0, *map(len, encoded)], dtype=np.int32)
+    buffers = [None, pa.py_buffer(offsets), pa.py_buffer(b"".join(encoded))]
+    return pa.Array.from_buffers(pa.string(), len(items), buffers)
+
+
+def _bits(array: pa.Array, buffer: int) -> Mask:
+    if not len(array):
+        return np.zeros(0, bool)
+    first, skip = divmod(array.offset, 8)
+    packed = np.frombuffer(array.buffers()[buffer], np.uint8, offset=first)
+    return np.unpackbits(packed, count=skip + len(array), bitorder="little")[skip:].view(bool)
