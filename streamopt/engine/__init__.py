@@ -1,0 +1,1 @@
+"""Runs passes: the fold contract, the scheduler, the memory plan, the spool and the ledger."""

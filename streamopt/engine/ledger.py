@@ -1,0 +1,79 @@
+"""The count of what a run read and held."""
+
+import threading
+import time
+from dataclasses import dataclass
+
+from streamopt.base.archive import stored
+from streamopt.engine.process import peak_rss
+
+
+@stored("usage")
+@dataclass(frozen=True)
+class Usage:
+    """What a run read and held. Each figure is counted where it happens."""
+
+    passes: int
+    scans: float
+    entries_read: int
+    entries_verifying: int
+    bytes_read: int
+    spool_bytes: int
+    state_bytes: int
+    peak_rss_bytes: int
+    seconds: float
+
+
+@stored("record")
+@dataclass(frozen=True)
+class Record:
+    """Where a run stood after one of its steps."""
+
+    passes: int
+    scans: float
+    seconds: float
+    lower: float | None
+    upper: float | None
+    rss_bytes: int
+
+
+class Ledger:
+    """Counters that any worker thread may add to."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._started = time.perf_counter()
+        self.passes = self.rows = self.entries_read = self.entries_verifying = 0
+        self.bytes_read = self.spool_bytes = self.state_bytes = 0
+        # The solver's state between steps, to which passing needs are added.
+        self.resting_bytes = 0
+
+    def count_rows(self, rows: int, entries: int, verifying: bool) -> None:
+        with self._lock:
+            self.rows += rows
+            self.entries_read += entries
+            self.entries_verifying += entries * verifying
+
+    def count_bytes(self, count: int) -> None:
+        with self._lock:
+            self.bytes_read += count
+
+    def count_spooled(self, count: int) -> None:
+        with self._lock:
+            self.spool_bytes += count
+
+    def hold(self, count: int) -> None:
+        """Book bytes that the solver holds for a while, beside its resting state."""
+        with self._lock:
+            self.state_bytes = max(self.state_bytes, self.resting_bytes + count)
+
+    @property
+    def seconds(self) -> float:
+        return time.perf_counter() - self._started
+
+    def scans(self, rows_in_data: int | None) -> float:
+        return self.rows / rows_in_data if rows_in_data else 0.0
+
+    def usage(self, rows_in_data: int | None) -> Usage:
+        read = self.entries_read, self.entries_verifying, self.bytes_read, self.spool_bytes
+        return Usage(self.passes, self.scans(rows_in_data), *read, self.state_bytes, peak_rss(), self.seconds)

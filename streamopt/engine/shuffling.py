@@ -1,0 +1,193 @@
+"""A pass in shuffled order, for sequential methods that keep a value for each row.
+
+Each window joins small slices from all over the data, so that sorted files mix as well as shuffled ones.
+One thread reads the next window while another works through this one.
+"""
+
+import functools
+import itertools
+import math
+import tempfile
+import weakref
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from sketches import derive_seed
+from streamopt.base.archive import Streamed
+from streamopt.base.arrays import Floats, Ints, held_bytes
+from streamopt.base.errors import OutputError, first_line
+from streamopt.engine.feed import Feed
+from streamopt.engine.fold import Errand
+from streamopt.engine.spool import read_at, write_at
+from streamopt.engine.stop import Halt
+from streamopt.engine.survey import Facts
+from streamopt.rows import Block
+from streamopt.sources.dataset import Partition
+
+_SLICES_PER_WINDOW = 32
+_PIECE = 1 << 17
+
+
+class SpilledValues(Streamed):
+    """One float64 for each row, in a nameless file; sliced like an array. It starts as `content`, or zeros."""
+
+    nbytes = 0
+
+    def __init__(self, count: int, folder: str | None, content: Streamed | Floats | None) -> None:
+        super().__init__(self._pieces)
+        self._count = count
+        self._file = tempfile.TemporaryFile(dir=folder, buffering=0)  # noqa: SIM115
+        weakref.finalize(self, self._file.close)
+        self._file.truncate(8 * count)
+        if content is not None:
+            self._file.writelines(content.pieces() if isinstance(content, Streamed) else [content.data])
+
+    def __getitem__(self, span: slice) -> Floats:
+        values = np.empty(span.stop - span.start)
+        read_at(self._file, 8 * span.start, values.view(np.uint8).data)
+        return values
+
+    def __setitem__(self, span: slice, values: Floats) -> None:
+        write_at(self._file, 8 * span.start, values)
+
+    def _pieces(self) -> Iterator[bytes]:
+        for start in range(0, self._count, _PIECE):
+            yield self[start : min(start + _PIECE, self._count)].tobytes()
+
+
+class Descent(ABC):
+    """One sweep of a sequential method. `values` is None before the first, and the engine's to store."""
+
+    values: Any
+
+    @abstractmethod
+    def look(self, block: Block, values: Floats) -> None:
+        """See a window before its update. This runs beside the update of the window before."""
+
+    @abstractmethod
+    def update(self, block: Block, values: Floats, order: Ints, progress: float) -> None:
+        """Visit the rows in `order` and change `values` in place. `progress` is the share of the sweep done."""
+
+
+@dataclass(frozen=True)
+class Shuffle:
+    """How to sweep: the size of a window, and whether the per-row values stay in memory."""
+
+    facts: Facts
+    window_bytes: int
+    values_fit: bool
+    seed: int
+
+
+@dataclass
+class _Window:
+    block: Block
+    order: Ints
+    positions: list[Ints]
+    values: list[Floats]
+
+
+class ShuffledPass(Errand[Any]):
+    """Runs its descents over the same windows. Its summary is the descent, or the list of them."""
+
+    is_pass = True
+
+    def __init__(self, descents: Descent | list[Descent], shuffle: Shuffle, number: int) -> None:
+        self._summary, self._shuffle, self._number = descents, shuffle, number
+        self._descents = descents if isinstance(descents, list) else [descents]
+
+    @classmethod
+    def together(cls, errands: Sequence[Any]) -> "ShuffledPass":
+        return cls([errand._summary for errand in errands], errands[0]._shuffle, errands[0]._number)
+
+    def run(self, feed: Feed) -> Any:
+        feed.dataset.check_unchanged()
+        try:
+            self._sweep(feed)
+        except OSError as error:
+            raise OutputError(
+                f"Cannot keep the per-row values in {feed.plan.demand.scratch}: {first_line(error)}. "
+                "Give --spool another folder, or raise --memory."
+            ) from error
+        return self._summary
+
+    def _sweep(self, feed: Feed) -> None:
+        for descent in self._descents:
+            descent.values = self._stored(descent.values, feed)
+        random = np.random.default_rng(derive_seed(self._shuffle.seed, f"sweep {self._number}"))
+        readers = self._slices(feed)
+        groups = np.array_split(random.permutation(len(readers)), math.ceil(len(readers) / _SLICES_PER_WINDOW))
+        window = None
+        for place in range(len(groups) + 1):
+            if feed.stop.reason:
+                raise Halt(feed.stop.reason)
+            tasks: list[Callable[[], Any]] = []
+            if window is not None:
+                tasks.append(functools.partial(self._update, window, place / len(groups)))
+            if place < len(groups):
+                tasks.append(functools.partial(self._read, [readers[at] for at in groups[place]], feed, random))
+            window = feed.map(lambda task: task(), tasks)[-1] if tasks else None
+        feed.ledger.hold(held_bytes(self._descents, set(feed.booked)))
+
+    def _stored(self, values: Any, feed: Feed) -> Any:
+        count = int(self._shuffle.facts.partition_rows.sum())
+        if isinstance(values, SpilledValues) or (self._shuffle.values_fit and isinstance(values, np.ndarray)):
+            return values
+        spilled = not self._shuffle.values_fit or values is not None
+        return SpilledValues(count, feed.plan.demand.scratch, values) if spilled else np.zeros(count)
+
+    def _slices(self, feed: Feed) -> list[Callable[[], Block]]:
+        facts, spool = self._shuffle.facts, feed.spool
+        most = max(1, self._shuffle.window_bytes // _SLICES_PER_WINDOW // facts.row_bytes)
+        if spool is not None:
+            return [
+                functools.partial(spool.read, chunk, span)
+                for chunk in spool.chunks
+                for span in _spans(chunk.rows, most)
+            ]
+
+        def take(partition: Partition, span: slice) -> Block:
+            ids = partition.first_id + np.arange(span.start, span.stop)
+            return Block.stack(list(partition.take(ids, feed.dataset.encoding, feed.request)))
+
+        pairs = zip(feed.dataset.partitions, facts.partition_rows.tolist(), strict=True)
+        return [functools.partial(take, partition, span) for partition, rows in pairs for span in _spans(rows, most)]
+
+    def _read(self, readers: list[Callable[[], Block]], feed: Feed, random: np.random.Generator) -> _Window | None:
+        slices = [block for block in (read() for read in readers) if len(block)]
+        if not slices:
+            return None
+        cuts = np.cumsum([len(block) for block in slices[:-1]], dtype=np.int64)
+        block = Block.stack(slices)
+        del slices
+        block = feed.encoding.finish(block)
+        feed.ledger.count_rows(len(block), block.rows.entries, False)
+        positions = np.split(feed.dataset.row_numbers(block.ids, self._shuffle.facts.partition_rows), cuts)
+        window = _Window(block, random.permutation(len(block)), positions, [])
+        for descent in self._descents:
+            window.values.append(np.concatenate([descent.values[_extent(at)][at - at[0]] for at in positions]))
+            descent.look(block, window.values[-1])
+        return window
+
+    def _update(self, window: _Window, progress: float) -> None:
+        for descent, values in zip(self._descents, window.values, strict=True):
+            descent.update(window.block, values, window.order, progress)
+            start = 0
+            for at in window.positions:
+                spread = np.zeros(at[-1] + 1 - at[0])
+                spread[at - at[0]] = values[start : start + len(at)]
+                descent.values[_extent(at)] = spread
+                start += len(at)
+
+
+def _spans(rows: int, most: int) -> list[slice]:
+    edges = np.linspace(0, rows, math.ceil(rows / most) + 1).astype(int).tolist()
+    return [slice(start, stop) for start, stop in itertools.pairwise(edges)]
+
+
+def _extent(positions: Ints) -> slice:
+    return slice(int(positions[0]), int(positions[-1]) + 1)

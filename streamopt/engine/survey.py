@@ -1,0 +1,152 @@
+"""The first pass, which counts the rows and settles the encoding. Other folds share its read."""
+
+from collections import Counter
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from streamopt.base.arrays import Floats, Ints, distinct, find_sorted
+from streamopt.base.errors import InputError, listing
+from streamopt.engine.fold import Fold, Together
+from streamopt.engine.statistics import ColumnMoments
+from streamopt.rows import Block, SparseRows
+from streamopt.sources.dataset import Dataset
+from streamopt.sources.decode import LARGEST_VALUE, NO_INDICES
+from streamopt.sources.encoding import SPARSE, Encoding
+from streamopt.sources.labels import check_class_count, label_key, sorted_classes
+
+# Past this many columns in use no Hessian would pay, so the survey stops listing them.
+_MOST_LISTED_COLUMNS = 6000
+
+
+@dataclass(frozen=True, eq=False)
+class Facts:
+    """What the survey found. If it was cut short they are not `complete`, and prove nothing.
+
+    `class_totals` are weights, in the order of the classes. `used_columns` are known only for sparse
+    rows, and only if they are few. `magnitude` is the largest absolute raw value.
+    """
+
+    encoding: Encoding
+    rows: int
+    skipped: int
+    partition_rows: Ints
+    entries: int
+    magnitude: float = 1.0
+    class_totals: Floats = field(default_factory=lambda: np.zeros(0))
+    used_columns: Ints | None = None
+    complete: bool = True
+
+    @property
+    def dim(self) -> int:
+        return self.encoding.dim
+
+    @property
+    def row_bytes(self) -> int:
+        """The average size of a finished row in float64, with its id, label and weight."""
+        return 32 + (8 * self.dim if self.encoding.is_dense else 8 + 16 * self.entries // max(1, self.rows))
+
+
+@dataclass
+class Findings:
+    guests: list[Any]
+    rows: int = 0
+    entries: int = 0
+    magnitude: float = 0.0
+    partition_rows: Counter[int] = field(default_factory=Counter)
+    label_values: dict[int, Any] = field(default_factory=dict)
+    label_totals: dict[int, float] = field(default_factory=dict)
+    index_ranges: list[tuple[int, int]] = field(default_factory=list)
+    used_columns: Ints | None = field(default_factory=lambda: np.zeros(0, np.int64))
+
+
+class Survey(Fold[Findings]):
+    """Runs on raw blocks. `booked` is the one guest, if any, whose summary counts as the solver's state."""
+
+    def __init__(
+        self, dataset: Dataset, guests: list[Fold[Any]], booked: Fold[Any] | None, solver_bytes: float
+    ) -> None:
+        self._encoding = encoding = dataset.encoding
+        self._moments = ColumnMoments(encoding, int(solver_bytes / 64)) if encoding.needs_moments else None
+        self._guests = Together([*guests, self._moments] if self._moments else guests)
+        self._booked = None if booked is None else guests.index(booked)
+        self.verifying = booked is not None and booked.verifying
+
+    def start(self) -> Findings:
+        return Findings(self._guests.start(), index_ranges=[NO_INDICES] * len(self._encoding.sparse))
+
+    def absorb(self, summary: Findings, block: Block) -> Findings:
+        notes = block.notes
+        assert notes is not None, "the survey reads the source, not the spool"
+        found = Findings([], len(block), block.rows.entries, notes.magnitude, label_values=notes.label_values)
+        found.partition_rows[notes.part] = len(block) + notes.skipped
+        found.index_ranges = list(notes.index_ranges)
+        if block.labels is not None and len(block):
+            keys = np.array(sorted(notes.label_values), np.int64)
+            codes = np.searchsorted(keys, block.labels)
+            totals, present = np.bincount(codes, block.weights), np.flatnonzero(np.bincount(codes))
+            found.label_totals = dict(zip(keys[present].tolist(), totals[present].tolist(), strict=True))
+        if isinstance(block.rows, SparseRows) and summary.used_columns is not None:
+            indices = block.rows.indices
+            found.used_columns = indices[~find_sorted(summary.used_columns, indices)[1]]
+        if len(block):
+            summary.guests = self._guests.absorb(summary.guests, block)
+        return self._add(summary, found)
+
+    def merge(self, left: Findings, right: Findings) -> Findings:
+        left.guests = self._guests.merge(left.guests, right.guests)
+        return self._add(left, right)
+
+    def state_bytes(self, summary: Findings, seen: set[int]) -> int:
+        place = self._booked
+        return 0 if place is None else self._guests.folds[place].state_bytes(summary.guests[place], seen)
+
+    def _add(self, total: Findings, more: Findings) -> Findings:
+        total.rows += more.rows
+        total.entries += more.entries
+        total.magnitude = max(total.magnitude, more.magnitude)
+        total.partition_rows.update(more.partition_rows)
+        for key, weight in more.label_totals.items():
+            total.label_totals[key] = total.label_totals.get(key, 0.0) + weight
+            total.label_values[key] = more.label_values[key]
+        check_class_count(len(total.label_totals), self._encoding.label)
+        pairs = zip(total.index_ranges, more.index_ranges, strict=True)
+        total.index_ranges = [(min(a[0], b[0]), max(a[1], b[1])) for a, b in pairs]
+        if total.used_columns is None or more.used_columns is None:
+            total.used_columns = None
+        elif len(more.used_columns):
+            used = distinct(np.concatenate([total.used_columns, more.used_columns]))
+            total.used_columns = used if len(used) <= _MOST_LISTED_COLUMNS else None
+        return total
+
+    def facts(self, found: Findings, dataset: Dataset, complete: bool, settled: Encoding | None = None) -> Facts:
+        """`settled` is a model's encoding, which the data does not get to change."""
+        name = listing((table.name for table in dataset.tables), 3)
+        partition_rows = np.array([found.partition_rows[p.number] for p in dataset.partitions], np.int64)
+        skipped = int(partition_rows.sum()) - found.rows
+        if not found.rows:
+            cause = f": all {skipped:,} have missing values" if skipped else ""
+            raise InputError(f"There are no usable rows in {name}{cause}.")
+        if 0 < found.magnitude < 1 / LARGEST_VALUE:
+            raise InputError(f"Every value in {name} is below {1 / LARGEST_VALUE:g}, the limit. Rescale the data.")
+        encoding = settled or self._settle(found, any(table.guess_first_index for table in dataset.tables))
+        totals = np.array([found.label_totals.get(label_key(value), 0.0) for value in encoding.classes])
+        used = None if encoding.is_dense else found.used_columns
+        used = None if used is None else np.sort(encoding.final_indices(used))
+        return Facts(
+            encoding, found.rows, skipped, partition_rows, found.entries, found.magnitude, totals, used, complete
+        )
+
+    def _settle(self, found: Findings, guess_first_index: bool) -> Encoding:
+        features, ranges = list(self._encoding.features), iter(found.index_ranges)
+        for place, feature in enumerate(features):
+            if feature.kind == SPARSE:
+                lowest, highest = next(ranges)
+                first = int(guess_first_index and lowest > 0)
+                features[place] = replace(feature, width=max(0, highest + 1 - first), first_index=first)
+        classes = sorted_classes(found.label_values.values(), self._encoding.label)
+        encoding = replace(self._encoding, features=tuple(features), classes=classes)
+        if self._moments is None:
+            return encoding
+        return replace(encoding, scalings=self._moments.scalings(found.guests[-1], encoding, found.rows))
