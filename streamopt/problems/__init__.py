@@ -1,0 +1,1 @@
+"""Each problem's objective and certificate. Problems certify; solvers only search."""

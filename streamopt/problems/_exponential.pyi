@@ -1,0 +1,3 @@
+from streamopt.base.arrays import Floats
+
+def expm1(values: Floats) -> None: ...

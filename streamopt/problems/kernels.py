@@ -1,0 +1,153 @@
+"""Kernels, evaluated exactly and in tiles against a fixed set of rows.
+
+Values are given less the kernel's `constant`. For a wide Gaussian, whose values are all near 1, that
+keeps the digits that distances are made of.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from streamopt.base.archive import stored
+from streamopt.base.arrays import Floats
+from streamopt.base.errors import InputError, OptionError
+from streamopt.base.options import KERNELS, check_choice, check_number
+from streamopt.problems import _exponential
+from streamopt.rows import Center, DenseRows, Rows
+
+EPS = float(np.finfo(np.float64).eps)
+_TILE_ROWS, _TILE_ANCHORS = 256, 512
+# Beyond this γ‖x − origin‖², expanding ‖x − y‖² into inner products loses more than 1e-12.
+_FAR = 1000.0
+
+
+@stored("kernel")
+@dataclass(frozen=True)
+class Kernel:
+    """scikit-learn's kernels. A `gamma` of None stands for "scale", until the data has been seen."""
+
+    name: str = "linear"
+    gamma: float | None = None
+    degree: int = 3
+    coef0: float = 0.0
+
+    @classmethod
+    def parse(cls, name: str, gamma: float | str | None, degree: int | None, coef0: float | None) -> "Kernel":
+        name = "gaussian" if name == "rbf" else name
+        check_choice("kernel", name, KERNELS)
+        if name == "linear" and gamma is not None:
+            raise OptionError("--gamma needs --kernel gaussian or poly.")
+        if name != "poly" and (degree is not None or coef0 is not None):
+            raise OptionError("--degree and --coef0 need --kernel poly.")
+        gamma = None if gamma == "scale" else gamma
+        check_number("gamma", gamma, 0, strict=True)
+        check_number("degree", degree, 1, 64, whole=True)
+        # With a negative coef0 the kernel is no inner product, and no bound would hold.
+        check_number("coef0", coef0, 0)
+        return cls(name, None if gamma is None else float(gamma), int(degree or 3), float(coef0 or 0))
+
+    @property
+    def is_linear(self) -> bool:
+        return self.name == "linear"
+
+    @property
+    def constant(self) -> float:
+        return float(self.name == "gaussian")
+
+    def diagonal(self, rows: Rows) -> Floats:
+        if self.name == "gaussian":
+            return np.zeros(len(rows))
+        diagonal = self.of_products(rows.squared_norms())
+        if not diagonal.max(initial=0) < 1e305:
+            raise InputError("The polynomial kernel overflows on this data. Use --standardize, or lower --gamma.")
+        return diagonal
+
+    def of_products(self, products: Floats) -> Floats:
+        """The linear or polynomial kernel from inner products, which it overwrites."""
+        if self.is_linear:
+            return products
+        products *= self.gamma or 0
+        products += self.coef0
+        power = products.copy()
+        for _ in range(self.degree - 1):
+            power *= products
+        return power
+
+
+class Anchors:
+    """Rows prepared for many kernel evaluations. No value is off by much more than `rounding`."""
+
+    def __init__(self, kernel: Kernel, rows: Rows) -> None:
+        self._kernel, self._rows, self._gamma = kernel, rows, kernel.gamma or 0.0
+        self._spans = [slice(at, at + _TILE_ANCHORS) for at in range(0, len(rows), _TILE_ANCHORS)]
+        self._tiles = [rows.take(span) for span in self._spans]
+        if kernel.name != "gaussian":
+            degree = 1 if kernel.is_linear else kernel.degree
+            self.rounding = 4 * EPS * degree * float(kernel.diagonal(rows).max())
+            return
+        self._origin = rows.origin()
+        self._norms = self._scaled_norms(rows)
+        farthest = float(self._norms.max())
+        self.rounding = 8 * EPS * (farthest if self._origin is None else min(farthest, 2 * _FAR))
+        if self._origin is not None:
+            self._lifted = [
+                self._lift(tile, 2 * self._gamma, np.ones(len(tile)), -self._norms[span])
+                for tile, span in zip(self._tiles, self._spans, strict=True)
+            ]
+
+    def matrix(self, rows: Rows) -> Floats:
+        """The kernel between each of `rows` and each anchor."""
+        out = np.empty((len(rows), len(self._rows)))
+        for among_rows, among_anchors, values in self._values(rows):
+            out[among_rows, among_anchors] = values
+        return out
+
+    def times(self, rows: Rows, coefficients: Floats) -> Floats:
+        """`matrix(rows) @ coefficients`, without holding the matrix."""
+        out = np.zeros(len(rows))
+        for among_rows, among_anchors, values in self._values(rows):
+            out[among_rows] += values @ coefficients[among_anchors]
+        return out
+
+    def _values(self, rows: Rows) -> Iterator[tuple[slice, slice, Floats]]:
+        for start in range(0, len(rows), _TILE_ROWS):
+            among_rows = slice(start, start + _TILE_ROWS)
+            some = rows.take(among_rows)
+            if self._kernel.name == "gaussian":
+                for span, exponents in zip(self._spans, self._exponents(some), strict=True):
+                    _exponential.expm1(exponents)
+                    yield among_rows, span, exponents
+            else:
+                for span, tile in zip(self._spans, self._tiles, strict=True):
+                    yield among_rows, span, self._kernel.of_products(some.cross(tile))
+
+    def _exponents(self, rows: Rows) -> Iterator[Floats]:
+        """−γ‖x − y‖² against each tile of anchors."""
+        norms = self._scaled_norms(rows)
+        if self._origin is None:
+            for span, tile in zip(self._spans, self._tiles, strict=True):
+                yield 2 * self._gamma * rows.cross(tile) - norms[:, None] - self._norms[span]
+            return
+        lifted = self._lift(rows, 1.0, -norms, np.ones(len(rows)))
+        far = np.flatnonzero(norms > _FAR)
+        for tile, anchors in zip(self._tiles, self._lifted, strict=True):
+            exponents = lifted @ anchors.T
+            if len(far):
+                # Only a row with an anchor near it, give or take the rounding, has values that matter.
+                negligible = exponents[far].max(axis=1) <= -50 - 1e-12 * norms[far]
+                for row in far[~negligible]:
+                    exponents[row] = -self._gamma * tile.squared_distances(Center(rows.values[row]))
+            yield exponents
+
+    def _scaled_norms(self, rows: Rows) -> Floats:
+        squares = rows.squared_norms() if self._origin is None else rows.squared_distances(Center(self._origin))
+        return self._gamma * squares
+
+    def _lift(self, rows: Rows, factor: float, first: Floats, second: Floats) -> Floats:
+        """The shifted rows with two more columns, so that one matrix product gives whole exponents."""
+        assert isinstance(rows, DenseRows)
+        lifted = np.empty((len(rows), rows.dim + 2))
+        np.multiply(rows.to_dense(self._origin), factor, out=lifted[:, :-2])
+        lifted[:, -2], lifted[:, -1] = first, second
+        return lifted

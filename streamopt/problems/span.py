@@ -1,0 +1,143 @@
+"""Held rows as points of feature space: their inner products, and the vectors that they combine into.
+
+A combination Σ cᵢ φ(xᵢ) is carried as its image, which is linear in c: the vector itself where the kernel
+is linear, and else its products with the rows.
+"""
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+
+from streamopt.base.arrays import Floats, Ints, distinct
+from streamopt.problems.kernels import EPS, Anchors, Kernel
+from streamopt.problems.vectors import Expansion, Explicit, Vector
+from streamopt.rows import Center, DenseRows, Rows, SparseRows
+
+_TILE_ENTRIES = 1 << 18
+
+
+class Span(ABC):
+    """If `movable`, the problem does not change when all points move together, and they may be shifted."""
+
+    diagonal: Floats
+    # Inner products are given less the kernel's constant.
+    omits_constant = False
+
+    @staticmethod
+    def of(rows: Rows, kernel: Kernel, movable: bool) -> "Span":
+        return LinearSpan(rows, movable) if kernel.is_linear else KernelSpan(rows, kernel, movable)
+
+    @abstractmethod
+    def image(self, coefficients: Floats) -> Floats: ...
+
+    @abstractmethod
+    def products(self, image: Floats) -> Floats:
+        """The combination's inner product with each row."""
+
+    @abstractmethod
+    def gram(self, which: Ints) -> Floats: ...
+
+    @abstractmethod
+    def norm_bound(self, coefficients: Floats) -> float:
+        """The combination's squared norm, rounded up."""
+
+    @abstractmethod
+    def vector(self, coefficients: Floats, image: Floats, affine: bool) -> Vector:
+        """The combination. If `affine` its coefficients sum to one, so any shift must be undone."""
+
+    def nothing(self) -> Vector:
+        """The zero vector."""
+        first = np.eye(1, len(self.diagonal))[0]
+        return self.vector(first, self.image(first), affine=False).scaled(0.0)
+
+    def coordinates(self, which: Ints, most_entries: int) -> Floats | None:
+        """These rows written out in the coordinates of an image, if that is possible in so many entries."""
+        return None
+
+    def unrecorded_shift(self, image: Floats) -> float:
+        """The combination's product with the point that the rows were shifted by, if `vector` omits that."""
+        return 0.0
+
+
+class LinearSpan(Span):
+    def __init__(self, rows: Rows, movable: bool) -> None:
+        self._dim, self._columns = rows.dim, None
+        if isinstance(rows, SparseRows):
+            self._columns = distinct(np.append(rows.indices, 0))
+            rows = rows.restricted(self._columns)
+            if len(rows) * rows.dim <= max(_TILE_ENTRIES, 3 * rows.entries):
+                rows = DenseRows(rows.to_dense())
+        self._rows = rows
+        self._origin = rows.origin() if movable else None
+        self.diagonal = rows.squared_norms() if self._origin is None else rows.squared_distances(Center(self._origin))
+
+    def image(self, coefficients: Floats) -> Floats:
+        return self._rows.tdot(coefficients, self._origin)
+
+    def products(self, image: Floats) -> Floats:
+        return self._rows.dot(image, self._origin)
+
+    def gram(self, which: Ints) -> Floats:
+        rows = self._rows
+        if not isinstance(rows, DenseRows):
+            some = rows.take(which)
+            return some.cross(some)
+        gram = np.zeros((len(which), len(which)))
+        step = max(256, _TILE_ENTRIES // len(which))
+        for start in range(0, rows.dim, step):
+            band = rows.values[which, start : start + step].astype(np.float64)
+            band -= 0 if self._origin is None else self._origin[start : start + step]
+            gram += band @ band.T
+        return gram
+
+    def norm_bound(self, coefficients: Floats) -> float:
+        error = 4 * EPS * float(np.abs(coefficients) @ np.sqrt(self.diagonal))
+        return float(np.linalg.norm(self.image(coefficients)) + error) ** 2
+
+    def vector(self, coefficients: Floats, image: Floats, affine: bool) -> Explicit:
+        values = image + self._origin if affine and self._origin is not None else image
+        if self._columns is None:
+            return Explicit(values, None if affine else self._origin)
+        full = np.zeros(self._dim)
+        full[self._columns] = values
+        return Explicit(full)
+
+    def coordinates(self, which: Ints, most_entries: int) -> Floats | None:
+        fits = len(which) * self._rows.dim <= most_entries
+        return self._rows.take(which).to_dense(self._origin) if fits else None
+
+    def unrecorded_shift(self, image: Floats) -> float:
+        return 0.0 if self._columns is None or self._origin is None else float(image @ self._origin)
+
+
+class KernelSpan(Span):
+    def __init__(self, rows: Rows, kernel: Kernel, movable: bool) -> None:
+        self._rows, self._kernel = rows, kernel
+        self._constant = 0.0 if movable else kernel.constant
+        self.omits_constant = self._constant != kernel.constant
+        self.diagonal = kernel.diagonal(rows) + self._constant
+
+    def image(self, coefficients: Floats) -> Floats:
+        used = np.flatnonzero(coefficients)
+        if not len(used):
+            return np.zeros(len(self._rows))
+        products = Anchors(self._kernel, self._rows.take(used)).times(self._rows, coefficients[used])
+        return products + self._constant * float(coefficients.sum())
+
+    def products(self, image: Floats) -> Floats:
+        return image
+
+    def gram(self, which: Ints) -> Floats:
+        some = self._rows.take(which)
+        gram = Anchors(self._kernel, some).matrix(some)
+        gram += self._constant
+        return gram
+
+    def norm_bound(self, coefficients: Floats) -> float:
+        anchors, mass = Anchors(self._kernel, self._rows), float(np.abs(coefficients).sum())
+        reduced = float(coefficients @ anchors.times(self._rows, coefficients))
+        return reduced + self._constant * float(coefficients.sum()) ** 2 + anchors.rounding * mass * mass
+
+    def vector(self, coefficients: Floats, image: Floats, affine: bool) -> Expansion:
+        used = np.flatnonzero(coefficients)
+        return Expansion(self._rows.take(used), coefficients[used], self._kernel)

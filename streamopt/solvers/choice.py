@@ -1,0 +1,61 @@
+"""Which method runs, and the refusal of combinations that cannot work."""
+
+import importlib
+
+from streamopt.base.errors import BudgetError, OptionError
+from streamopt.base.options import Search
+from streamopt.problems.game import Game
+from streamopt.problems.margin import SoftMargin
+from streamopt.problems.problem import Problem
+from streamopt.solvers.job import Job
+from streamopt.solvers.solver import Team
+
+# Each module has `prepare(job) -> Team`. They are imported on use, which keeps start-up short.
+_MODULES = {
+    "coreset": "coreset",
+    "newton": "linear",
+    "coordinate": "linear",
+    "sketch": "streaming",
+    "sublinear": "sublinear",
+}
+
+
+def methods_for(problem: Problem) -> list[str]:
+    """The methods that can solve `problem`, the usual one first."""
+    if isinstance(problem, Game) or not problem.kernel.is_linear:
+        return ["coreset", "sublinear"]
+    if getattr(problem, "nu", 0):
+        return ["coreset"]
+    linear = ["newton", "coordinate"] if isinstance(problem, SoftMargin) else []
+    return [*linear, "coreset", "sketch", "sublinear"]
+
+
+def check_method(problem: Problem, search: Search) -> None:
+    methods = methods_for(problem)
+    if search.method not in ("auto", *methods):
+        raise OptionError(f"--method {search.method} cannot solve this problem. Use auto, {' or '.join(methods)}.")
+    if search.method not in ("sketch", "sublinear"):
+        given = {"--verify sampled": search.verify == "sampled", "--max-norm": search.max_norm, "tuning": search.tuning}
+        for name in filter(given.get, given):
+            raise OptionError(f"{name} needs --method sketch or sublinear.")
+
+
+def prepare(job: Job) -> Team:
+    """Survey the data and set up the solvers. `auto` turns to `sketch` when nothing else fits."""
+    methods = methods_for(job.problem)
+    method = methods[0] if job.search.method == "auto" else job.search.method
+    try:
+        return _prepare(job, "game" if isinstance(job.problem, Game) and method == "coreset" else _MODULES[method])
+    except BudgetError as error:
+        if job.search.method != "auto" or "sketch" not in methods or job.scheduler.facts is None:
+            raise
+        job.warnings.append(
+            f"Only the sketch method fits this budget, and it aims at --eps, not --tol. "
+            f"The faster methods need --memory {error.least >> 20}MiB."
+        )
+    return _prepare(job, _MODULES["sketch"])
+
+
+def _prepare(job: Job, module: str) -> Team:
+    team: Team = importlib.import_module(f"streamopt.solvers.{module}").prepare(job)
+    return team

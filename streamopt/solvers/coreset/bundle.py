@@ -1,0 +1,84 @@
+"""The linear ball that leaves out more rows than can be held.
+
+Its working set holds no rows of the data but means: for each center tried, the mean of the νn rows
+farthest from it. Any mix of such means is a feasible dual. One pass finds those rows and evaluates the
+center, and the next reads only them.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from streamopt.base.archive import stored
+from streamopt.engine.fold import Step
+from streamopt.problems.ball import Ball
+from streamopt.problems.gathering import SupportRows
+from streamopt.problems.problem import Point, Solution, Support
+from streamopt.rows import Block
+from streamopt.solvers.coreset.inner import Effort
+from streamopt.solvers.coreset.working_set import Room, WorkingSet
+from streamopt.solvers.job import Job
+from streamopt.solvers.solver import STALLED, Solver, State
+
+_MOST_IDLE = 4
+
+
+@stored("bundle state")
+@dataclass(kw_only=True, eq=False)
+class BundleState(State):
+    point: Any = None
+    means: WorkingSet | None = None
+    farthest: Support | None = None
+    idle: int = 0
+
+
+class Bundle(Solver):
+    state: BundleState
+
+    def __init__(self, problem: Ball, room: Room, job: Job) -> None:
+        self._problem, self._room, self._job = problem, room, job
+        self.state = BundleState()
+
+    @staticmethod
+    def bytes_needed(problem: Ball, workers: int) -> float:
+        """For the ids and distances of the farthest rows, in each worker and once merged."""
+        return 48 * (workers + 2) * problem.outside
+
+    def begin(self, sample: Block, warm: Point | None) -> None:
+        pilot = replace(self._problem, rows=len(sample))
+        working = WorkingSet.of(pilot, sample, pilot.terms(sample).span.diagonal)
+        self.state.point = warm or working.solved(pilot, self._effort(1e-4))[1]
+        self.state.best = Solution(self.state.point, dual=0.0)
+
+    def next_step(self) -> Step:
+        state = self.state
+        return (
+            self._problem.objective(state.point)
+            if state.farthest is None
+            else SupportRows(self._problem, state.farthest)
+        )
+
+    def advance(self, summary: Any) -> None:
+        state, problem = self.state, self._problem
+        if state.farthest is None:
+            objective = problem.objective(state.point)
+            state.best = problem.improved(state.best, *objective.settle(summary))
+            state.farthest = objective.farthest(summary)
+        else:
+            mean, before = summary.joined()[0], state.best
+            means = WorkingSet(mean, np.ones(1)) if state.means is None else state.means.joined(mean)
+            means, state.point = means.solved(replace(problem, nu=0.0), self._effort(self._job.search.tol / 10))
+            state.means = means.take(means.weights > 0) if len(means) >= self._room.rows_like(mean) else means
+            state.best, state.farthest = (
+                problem.tightened(before, problem.dual_bound(means.block, means.weights)),
+                None,
+            )
+            state.idle = state.idle + 1 if state.best is before else 0
+        if problem.is_solved(state.best, self._job.search.tol):
+            self.finish("optimal")
+        elif state.idle > _MOST_IDLE:
+            self.finish("pass_limit", STALLED)
+
+    def _effort(self, accuracy: float) -> Effort:
+        return Effort(accuracy, self._room.subset, self._job.scheduler.stop)

@@ -1,0 +1,184 @@
+"""The general coreset method: solve the working set, fetch the rows that its point serves worst, repeat.
+
+The same pass that fetches them evaluates the point exactly. The working set's weights prove the other bound.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+from sketches import TopK
+from streamopt.base.archive import stored
+from streamopt.base.arrays import Ints, find_sorted
+from streamopt.engine.fold import Fold
+from streamopt.engine.keeping import Kept
+from streamopt.problems.margin import THINNEST_MARGIN, HardMargin, SoftMargin
+from streamopt.problems.problem import ROUNDING, Objective, Point, Solution
+from streamopt.problems.simplex import SimplexProblem
+from streamopt.rows import Block
+from streamopt.solvers.coreset.inner import Effort
+from streamopt.solvers.coreset.working_set import Room, WorkingSet
+from streamopt.solvers.job import Job
+from streamopt.solvers.solver import STALLED, Solver, State
+
+_LEAST_FETCHED = 2048
+# For the L2-SVM, rows this far on the safe side of the margin may still end up on it.
+_NEAR_MARGIN = -0.2
+_MOST_IDLE = 4
+OUTGROWN = "The support outgrew the memory budget. Raise --memory"
+
+
+@stored("coreset state")
+@dataclass(kw_only=True, eq=False)
+class CoresetState(State):
+    """`point` is evaluated by the next pass. Until `feasible`, the weights solve only the sample's problem."""
+
+    working: Any = None
+    point: Any = None
+    accuracy: float
+    feasible: bool = True
+    spread: float = 0.0
+    idle: int = 0
+
+
+class Violators(Fold[tuple[Any, Kept]]):
+    """The objective, and the rows under most pressure that are not held yet."""
+
+    def __init__(self, objective: Objective[Any], held: Ints, count: int, most_bytes: float, floor: float) -> None:
+        self._objective, self._held, self._count, self._most_bytes, self._floor = (
+            objective,
+            held,
+            count,
+            most_bytes,
+            floor,
+        )
+        self.most_rows = objective.most_rows
+
+    def start(self) -> tuple[Any, Kept]:
+        return self._objective.start(), Kept(TopK(self._count), self._most_bytes)
+
+    def absorb(self, summary: tuple[Any, Kept], block: Block) -> tuple[Any, Kept]:
+        pressure = self._objective.pressure(block)
+        eligible = pressure > self._floor
+        near = self._held[self._held.searchsorted(block.ids[0]) : self._held.searchsorted(block.ids[-1], "right")]
+        places, found = find_sorted(block.ids, near)
+        eligible[places[found]] = False
+        summary[1].offer(block, pressure, eligible)
+        return self._objective.tally(summary[0], block, pressure), summary[1]
+
+    def merge(self, left: tuple[Any, Kept], right: tuple[Any, Kept]) -> tuple[Any, Kept]:
+        return self._objective.merge(left[0], right[0]), left[1].merge(right[1])
+
+
+class Coreset(Solver):
+    state: CoresetState
+
+    def __init__(self, problem: SimplexProblem, room: Room, job: Job) -> None:
+        self._problem, self._room, self._job, self._tol = problem, room, job, job.search.tol
+        self.state = CoresetState(accuracy=self._tol / 4)
+
+    def begin(self, sample: Block, warm: Point | None) -> None:
+        state, problem = self.state, self._problem
+        whole = len(sample) == problem.rows
+        if sample.weights is not None:
+            sample = sample.take(sample.weights > 0)
+        groups = problem.groups(sample)
+        if groups.max() - groups.min() + 1 < problem.group_count:
+            self._reject_all(sample)
+            return
+        diagonal = problem.terms(sample).span.diagonal
+        # A Gaussian's diagonal says nothing, but its points all lie on the unit sphere.
+        state.spread = math.sqrt(float(diagonal.max()) or problem.kernel.constant)
+        state.feasible = whole or problem.cap >= 1
+        pilot = problem if state.feasible else replace(problem, rows=len(sample))
+        state.working = WorkingSet.of(pilot, sample, diagonal if problem.cap < 1 else -diagonal)
+        self._solve(pilot, state.accuracy if whole else max(state.accuracy, 1e-3), polish=whole)
+        state.point = warm if warm is not None and not whole else state.point
+        state.best = replace(state.best, point=state.point)
+
+    def next_step(self) -> Violators:
+        state, problem = self.state, self._problem
+        working, soft = state.working, isinstance(problem, SoftMargin)
+        capacity = self._room.rows_like(working.block)
+        free = max(0, capacity - len(working))
+        wanted = free if soft else max(_LEAST_FETCHED, working.support_size, math.ceil(2.5 / problem.cap))
+        # Each worker keeps this many, a quarter more at times, in the room of the working set's copies.
+        count = min(wanted, free, int(capacity * (self._room.copies - 1) / (1.25 * self._room.workers + 1)))
+        most_bytes = count * max(working.block.nbytes / len(working), self._job.facts.row_bytes) * 2
+        most_bytes = min(most_bytes, self._room.held_bytes / (1.25 * self._room.workers + 2))
+        floor = _NEAR_MARGIN if soft else -math.inf
+        return Violators(problem.objective(state.point), working.ids(), count, most_bytes, floor)
+
+    def advance(self, summary: tuple[Any, Kept]) -> None:
+        state, problem, before = self.state, self._problem, self.state.best
+        objective = problem.objective(state.point)
+        state.best = problem.improved(before, *objective.settle(summary[0]))
+        if self._has_verdict():
+            return
+        held = state.working
+        state.working = held.joined(summary[1].release())
+        full = len(state.working) == len(held) and len(held) >= self._room.rows_like(held.block)
+        del held
+        if full or len(state.working) * problem.cap < 1 - ROUNDING:
+            self._outgrown()
+            return
+        if not state.feasible:
+            state.working, state.feasible = (
+                WorkingSet.of(problem, state.working.block, objective.pressure(state.working.block)),
+                True,
+            )
+        self._solve(problem, state.accuracy, polish=True)
+        if not self._has_verdict():
+            self._watch_progress(before)
+
+    def _solve(self, problem: SimplexProblem, accuracy: float, polish: bool) -> None:
+        state, scheduler = self.state, self._job.scheduler
+        enough = (THINNEST_MARGIN * 1e-3 * state.spread) ** 2 if isinstance(problem, HardMargin) else -math.inf
+        held = state.working.block.nbytes
+        effort = Effort(
+            accuracy, self._room.subset, scheduler.stop, polish, enough, lambda more: scheduler.ledger.hold(held + more)
+        )
+        working, state.point = state.working.solved(problem, effort)
+        if state.feasible:
+            state.best = working.tighten(problem, state.best)
+        else:
+            state.best = replace(state.best, dual=0.0)
+        capacity, support = self._room.rows_like(working.block), working.support_size
+        if support > 0.6 * capacity and working.can_merge(problem):
+            state.working = working.merged(problem, capacity // 3)
+            return
+        count = support + min((capacity - support) // 3, max(_LEAST_FETCHED, support))
+        if count < len(working):
+            working = working.take(working.strongest(problem.objective(state.point).pressure(working.block), count))
+        state.working = working
+
+    def _has_verdict(self) -> bool:
+        state, problem = self.state, self._problem
+        if isinstance(problem, HardMargin) and problem.is_inseparable(state.best, state.spread):
+            self.finish("not_separable")
+        elif problem.is_solved(state.best, self._tol):
+            self.finish("optimal")
+        return state.status is not None
+
+    def _watch_progress(self, before: Solution) -> None:
+        """A pass that barely moves the dual found no real violators, so the inner solves must be finer."""
+        state = self.state
+        if before.dual is None or state.best.dual is None or self._job.scheduler.stop.reason:
+            return
+        gain = abs(state.best.dual - before.dual) / (self._problem.scale(before.dual, state.best.dual) or 1.0)
+        if gain < state.accuracy:
+            state.accuracy = max(state.accuracy / 30, 1e-16)
+        state.idle = state.idle + 1 if gain < 1e-14 and state.best.objective == before.objective else 0
+        if state.idle > _MOST_IDLE:
+            crowded = state.working.support_size > 0.9 * self._room.rows_like(state.working.block)
+            self._outgrown() if crowded else self.finish("pass_limit", STALLED)
+
+    def _outgrown(self) -> None:
+        narrower = "" if self._problem.kernel.is_linear else ", or widen the kernel with a smaller --gamma"
+        self.finish("memory_limit", f"{OUTGROWN}{narrower}.")
+
+    def _reject_all(self, sample: Block) -> None:
+        """A class whose rows all weigh nothing is best served by a constant score."""
+        point = Point(self._problem.terms(sample).span.nothing(), -1.0)
+        self.state.best = Solution(point, 0.0, None, 0.0)
+        self.finish("optimal")

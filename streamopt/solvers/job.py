@@ -1,0 +1,125 @@
+"""What a method is given to set its solvers up with."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from streamopt.base.errors import InputError, OptionError, listing
+from streamopt.base.options import Search
+from streamopt.base.sizes import MIB
+from streamopt.engine.fold import Fold
+from streamopt.engine.keeping import Sample, Sampled
+from streamopt.engine.plan import Plan
+from streamopt.engine.scheduler import Scheduler
+from streamopt.engine.survey import Facts
+from streamopt.problems.margin import Classifier
+from streamopt.problems.problem import Point, Problem
+from streamopt.rows import Block
+from streamopt.solvers.solver import Solver, Team
+from streamopt.sources.dataset import Dataset
+from streamopt.sources.encoding import Encoding
+
+_PREVIEW_ROWS = 1000
+
+
+@dataclass
+class Job:
+    """Before `survey`, `problem` has only the user's options and there are no `facts`."""
+
+    problem: Problem
+    search: Search
+    scheduler: Scheduler
+    class_weight: str | Mapping[Any, float] | None = None
+    # A model's encoding, when the job checks that model.
+    settled: Encoding | None = None
+    # Gives, for the settled problem and facts, a point for each part to start from.
+    warm_start: Callable[[Problem, Facts], list[Point]] | None = None
+    # A few rows drawn uniformly, which the result scores for its report.
+    preview: Block | None = None
+    warnings: list[str] = field(default_factory=list)
+
+    @property
+    def dataset(self) -> Dataset:
+        return self.scheduler.feed.dataset
+
+    @property
+    def plan(self) -> Plan:
+        return self.scheduler.feed.plan
+
+    @property
+    def facts(self) -> Facts:
+        assert self.scheduler.facts is not None, "the survey comes first"
+        return self.scheduler.facts
+
+    @property
+    def spool_asked(self) -> bool:
+        return self.scheduler.resources.spool is not None
+
+    def survey(self, opening: Fold[Any] | None = None, *, may_spool: bool = True) -> Any:
+        """Run the first pass, settle `problem` and `facts`, and return the summary of `opening`.
+
+        `opening` sees raw blocks; see `Encoding.raw_rows_are_final`. When a checkpoint is being resumed it
+        is left out and None is returned, because the solver's state is about to be replaced.
+        """
+        scheduler, problem = self.scheduler, self.problem
+        if scheduler.facts is not None:  # `auto` has turned to another method
+            return None if opening is None or scheduler.resuming else scheduler.run(opening)
+        opening = None if scheduler.resuming else opening
+        statistic = None if self.settled else problem.statistic()
+        shared = None if self.dataset.encoding.needs_moments else statistic
+        guests = [self.sampler(_PREVIEW_ROWS, MIB, every_class=False), *filter(None, (shared, opening))]
+        facts, summaries = scheduler.survey(guests, opening, may_spool=may_spool, settled=self.settled)
+        if not self.settled:
+            scheduler.adopt(self._with_classes_checked(facts))
+            measured = summaries[1] if shared else statistic and scheduler.run(statistic)
+            self.problem = problem.fitted(self.facts, measured)
+        self.preview = self.finished(summaries[0])
+        return summaries[-1] if opening else None
+
+    def sampler(self, size: int, most_bytes: float, every_class: bool = True) -> Sample:
+        """A fold for `survey` that draws up to `size` rows, in about `most_bytes` for each worker."""
+        size = max(
+            2, min(size, int(most_bytes / self.plan.demand.row_bytes * (1 if self.dataset.encoding.is_dense else 2)))
+        )
+        return Sample(size, 1.1 * most_bytes, self.search.seed, self.dataset.rows, every_class)
+
+    def finished(self, sampled: Sampled | None) -> Block | None:
+        block = None if sampled is None else sampled.release()
+        return None if block is None else self.facts.encoding.finish(block)
+
+    def team(self, method: str, solvers: Sequence[Solver], at_once: int | None = None) -> Team:
+        return Team(method, self.problem, solvers, self.scheduler.feed.map, at_once)
+
+    def begin(self, solvers: Sequence[Any], opening: object) -> None:
+        """Let each solver `begin` from the first pass and any warm start, unless a checkpoint will set its state."""
+        if not self.scheduler.resuming:
+            points = self.warm_start(self.problem, self.facts) if self.warm_start else [None] * len(solvers)
+            self.scheduler.feed.map(lambda pair: pair[0].begin(opening, pair[1]), zip(solvers, points, strict=True))
+
+    def _with_classes_checked(self, facts: Facts) -> Facts:
+        encoding = facts.encoding
+        if not isinstance(self.problem, Classifier) or encoding.label is None:
+            return facts
+        factors = self._class_factors(facts)
+        totals = facts.class_totals if factors is None else facts.class_totals * factors
+        present = [value for value, total in zip(encoding.classes, totals, strict=True) if total > 0]
+        if len(present) < 2:
+            if not facts.complete:
+                raise self.scheduler.halt()
+            weighted = " with any weight" if len(present) < len(encoding.classes) else ""
+            found = f"only one class{weighted}, {present[0]!r}" if present else "no class with any weight"
+            raise InputError(f"Column {encoding.label!r} has {found}. A classifier needs two or more.")
+        return replace(facts, encoding=replace(encoding, class_weights=factors), class_totals=totals)
+
+    def _class_factors(self, facts: Facts) -> Any:
+        totals, classes = facts.class_totals, facts.encoding.classes
+        if isinstance(self.class_weight, Mapping):
+            unknown = [key for key in self.class_weight if key not in classes]
+            if unknown and facts.complete and any(value not in self.class_weight for value in classes):
+                raise OptionError(f"class_weight names {listing(unknown)}, but the classes are {listing(classes)}.")
+            return np.array([float(self.class_weight.get(value, 1)) for value in classes])
+        if self.class_weight is None:
+            return None
+        return totals.sum() / max(1, np.count_nonzero(totals)) / np.where(totals > 0, totals, np.inf)

@@ -1,0 +1,26 @@
+from streamopt.base.arrays import Array, Floats, Ints
+
+def sparse(
+    starts: Ints,
+    indices: Array,
+    values: Array,
+    order: Ints,
+    signs: Floats,
+    costs: Floats,
+    alpha: Floats,
+    w: Floats,
+    bias: float,
+    rho: float,
+) -> float: ...
+def dense(
+    rows: Array,
+    origin: Floats,
+    norms: Floats,
+    order: Ints,
+    signs: Floats,
+    costs: Floats,
+    alpha: Floats,
+    w: Floats,
+    bias: float,
+    rho: float,
+) -> float: ...

@@ -1,0 +1,150 @@
+"""Dual coordinate descent on the L2-SVM.
+
+    minimise  ½‖w‖² + Σ αᵢ² / 4Csᵢ − Σ αᵢ + λS + ½ρS²,   α ≥ 0,   w = Σ αᵢyᵢxᵢ,   S = Σ αᵢyᵢ
+
+The last two terms are an augmented Lagrangian for S = 0, which frees the intercept λ + ρS. While a sweep
+moves α, it also certifies the sweep before: the objective of that sweep's point, and the bound of its α.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from streamopt.base.archive import stored
+from streamopt.base.arrays import Floats, Ints
+from streamopt.base.sizes import MIB
+from streamopt.engine.shuffling import Descent, Shuffle, ShuffledPass
+from streamopt.problems.implicit_dual import bound_from_sides
+from streamopt.problems.margin import SoftMargin
+from streamopt.problems.problem import Point, Solution
+from streamopt.rows import Block, Center, SparseRows
+from streamopt.solvers.job import Job
+from streamopt.solvers.linear import _descent
+from streamopt.solvers.linear.space import Space
+from streamopt.solvers.solver import STALLED, Solver, State, Team
+
+# ρ as a share of the rows' mean squared norm.
+_PENALTY = 0.1
+# The point is the mean of w over this last share of a sweep, which evens out the noise of single rows.
+_AVERAGED = 0.3
+_WINDOW_BYTES = (2 * MIB, 12 * MIB)
+_VECTORS = 5
+_MOST_IDLE = 20
+
+
+@stored("coordinate state")
+@dataclass(kw_only=True, eq=False)
+class CoordinateState(State):
+    """`w`, `alpha` and `balance` (S) move in place. `trial` is the position that the next sweep certifies."""
+
+    trial: Floats
+    origin: Floats | None
+    w: Floats | None = None
+    alpha: object = None
+    balance: float = 0.0
+    multiplier: float = 0.0
+    rho: float | None = None
+    warm: bool = False
+    sweeps: int = 0
+    idle: int = 0
+
+
+class Sweep(Descent):
+    def __init__(self, problem: SoftMargin, state: CoordinateState) -> None:
+        self._problem, self._state, self.values = problem, state, state.alpha
+        dim = len(state.trial) - 1
+        self.objective = problem.objective(Space(dim, None, state.origin).narrow_point(state.trial))
+        self.loss, self.mass, self.ridge, self.pull = 0.0, np.zeros(2), np.zeros(2), np.zeros((2, dim))
+        self.mean, self.averaged = np.zeros(dim + 1), 0
+        self._w = np.zeros(dim) if state.w is None else state.w
+        state.w = self._w
+
+    def look(self, block: Block, values: Floats) -> None:
+        slack = self.objective.pressure(block)
+        self.loss = self.objective.tally(self.loss, block, slack)
+        if self._state.warm:
+            values[:] = 2 * self._problem.costs(block) * np.maximum(slack, 0)
+        positive = self._problem.signs(block) > 0
+        alpha = np.stack([values * positive, values * ~positive])
+        self.mass += alpha.sum(axis=1)
+        self.ridge += alpha @ np.where(values > 0, values * self._problem.ridge(block), 0)
+        block.rows.tdot(alpha, self._state.origin, out=self.pull)
+
+    def update(self, block: Block, values: Floats, order: Ints, progress: float) -> None:
+        state, rows = self._state, block.rows
+        if state.warm:
+            return
+        if state.rho is None:
+            state.rho = _PENALTY * (float(self._norms(block).mean()) or 1.0) * self._problem.intercept
+        bias = state.multiplier + state.rho * state.balance
+        common = (order, self._problem.signs(block), self._problem.costs(block), values, self._w, bias, state.rho)
+        if isinstance(rows, SparseRows):
+            state.balance += _descent.sparse(rows.starts, rows.indices, rows.values, *common)
+        else:
+            origin = np.zeros(rows.dim) if state.origin is None else state.origin
+            state.balance += _descent.dense(rows.values, origin, self._norms(block), *common)
+        if progress > 1 - _AVERAGED:
+            self.mean[:-1] += self._w
+            self.mean[-1] += state.multiplier + state.rho * state.balance
+            self.averaged += 1
+
+    def _norms(self, block: Block) -> Floats:
+        origin = self._state.origin
+        return block.rows.squared_norms() if origin is None else block.rows.squared_distances(Center(origin))
+
+
+class Coordinate(Solver):
+    state: CoordinateState
+
+    def __init__(self, problem: SoftMargin, space: Space, shuffle: Shuffle, tol: float) -> None:
+        self._problem, self._space, self._shuffle, self._tol = problem, space, shuffle, tol
+        self.state = CoordinateState(trial=np.zeros(space.dim + 1), origin=space.origin)
+
+    def begin(self, sample: None, warm: Point | None) -> None:
+        state = self.state
+        if warm is not None:
+            state.trial, state.warm = self._space.position(warm, self._problem.intercept), True
+        state.best = Solution(self._space.point(state.trial), dual=0.0)
+
+    def next_step(self) -> ShuffledPass:
+        return ShuffledPass(Sweep(self._problem, self.state), self._shuffle, self.state.sweeps)
+
+    def advance(self, summary: Sweep) -> None:
+        state, problem, before = self.state, self._problem, self.state.best
+        state.alpha, state.sweeps = summary.values, state.sweeps + 1
+        state.best = problem.improved(before, *summary.objective.settle(summary.loss))
+        state.best = problem.tightened(state.best, bound_from_sides(problem, summary.mass, summary.ridge, summary.pull))
+        state.idle = state.idle + 1 if state.best is before else 0
+        if problem.is_solved(state.best, self._tol) or state.idle > _MOST_IDLE:
+            state.w = state.alpha = None
+            state.trial = state.trial[:0].copy()
+            self.finish(*(("optimal",) if state.idle <= _MOST_IDLE else ("pass_limit", STALLED)))
+        elif state.warm:
+            # That sweep only set α to what the earlier model implies; now w must be made to match it.
+            state.w, state.warm = summary.pull[0] - summary.pull[1], False
+            state.balance, state.multiplier = float(summary.mass[0] - summary.mass[1]), float(state.trial[-1])
+        else:
+            state.multiplier += (state.rho or 0.0) * state.balance
+            if summary.averaged:
+                state.trial = np.divide(summary.mean, summary.averaged, out=summary.mean)
+
+
+def team_of_coordinate(job: Job, parts: Sequence[SoftMargin], space: Space, answers: int) -> Team:
+    plan, facts = job.plan, job.facts
+    each = 8 * space.dim * _VECTORS
+    # A window is held while it is updated, while the next is read, and once more while that is joined.
+    least_window = max(_WINDOW_BYTES[0], 32 * facts.row_bytes)
+    plan.require(answers + each + 3 * least_window, f"for {space.dim:,} columns", "use --method sketch")
+    # The readers are idle by now, and a window takes their place.
+    room = plan.solver_bytes - answers + plan.workers * plan.batch_bytes
+    window = int(max(least_window, min(_WINDOW_BYTES[1], (room - each) / 4)))
+    room -= 3 * window
+    values = 8 * int(facts.partition_rows.sum())
+    at_once = int(max(1, min(len(parts), room // (each + window // 8))))
+    shuffle = Shuffle(facts, window, at_once * (each + values) <= room, job.search.seed)
+    if not shuffle.values_fit and plan.demand.scratch is None:
+        plan.require(answers + each + values + 3 * window, f"for {facts.rows:,} rows", "allow a --spool")
+    solvers = [Coordinate(part, space, shuffle, job.search.tol) for part in parts]
+    job.begin(solvers, None)
+    return job.team("coordinate", solvers, at_once)

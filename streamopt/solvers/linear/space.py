@@ -1,0 +1,57 @@
+"""The coordinates that the linear solvers search in."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from streamopt.base.arrays import Floats, Ints
+from streamopt.engine.survey import Facts
+from streamopt.problems.margin import SoftMargin
+from streamopt.problems.problem import Point
+from streamopt.problems.vectors import Explicit
+from streamopt.rows import Block, SparseRows
+
+
+@dataclass(frozen=True, eq=False)
+class Space:
+    """A position is the weights of the columns in use, and then the score at `origin`.
+
+    Measuring the intercept amid the data keeps it from being entangled with the weights.
+    """
+
+    dim: int
+    columns: Ints | None
+    origin: Floats | None
+
+    @classmethod
+    def of(cls, facts: Facts, problem: SoftMargin, sample: Block | None) -> "Space":
+        columns = facts.used_columns if facts.used_columns is not None and len(facts.used_columns) else None
+        return cls(facts.dim, columns, sample.rows.origin() if sample and problem.intercept else None)
+
+    @property
+    def width(self) -> int:
+        return self.dim if self.columns is None else len(self.columns)
+
+    def narrow(self, block: Block) -> Block:
+        if self.columns is None or not isinstance(block.rows, SparseRows):
+            return block
+        return block.with_rows(block.rows.restricted(self.columns))
+
+    def narrow_point(self, position: Floats) -> Point:
+        """The point that scores narrowed rows."""
+        vector = Explicit(position[:-1], self.origin)
+        return Point(vector, vector.offset_for(float(position[-1])))
+
+    def point(self, position: Floats) -> Point:
+        if self.columns is None:
+            return self.narrow_point(position)
+        values = np.zeros(self.dim)
+        values[self.columns] = position[:-1]
+        return Point(Explicit(values), float(position[-1]))
+
+    def position(self, point: Point | None, intercept: bool) -> Floats:
+        if point is None or not isinstance(point.vector, Explicit):
+            return np.zeros(self.width + 1)
+        values = point.vector.values if self.columns is None else point.vector.values[self.columns]
+        at_origin = point.offset - Explicit(values, self.origin).offset_for(0.0)
+        return np.append(values, at_origin * intercept)
