@@ -1,0 +1,66 @@
+"""Certified classifiers, enclosing balls, simplex QPs and games on data larger than memory.
+
+Only the names exported here, and those of `streamopt.sklearn`, are public.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from streamopt.api import ball, fold, game, inspect, predict, qp, svm, verify
+    from streamopt.base.errors import (
+        BudgetError,
+        InputError,
+        OptionError,
+        OutputError,
+        StreamoptError,
+        StreamoptWarning,
+    )
+    from streamopt.base.options import Progress
+    from streamopt.engine.fold import Fold
+    from streamopt.models.result import Result, load
+    from streamopt.rows import Block
+
+__version__ = "0.1.0"
+__all__ = [
+    "Block",
+    "BudgetError",
+    "Fold",
+    "InputError",
+    "OptionError",
+    "OutputError",
+    "Progress",
+    "Result",
+    "StreamoptError",
+    "StreamoptWarning",
+    "ball",
+    "fold",
+    "game",
+    "inspect",
+    "load",
+    "predict",
+    "qp",
+    "svm",
+    "verify",
+]
+
+# Names are imported on first use, so that `streamopt --help` need not wait for NumPy and pyarrow.
+_HOMES = {
+    "base.errors": "BudgetError InputError OptionError OutputError StreamoptError StreamoptWarning",
+    "base.options": "Progress",
+    "rows": "Block",
+    "engine.fold": "Fold",
+    "models.result": "Result load",
+    "api": "ball fold game inspect predict qp svm verify",
+}
+
+if not TYPE_CHECKING:
+
+    def __getattr__(name: str) -> Any:
+        for home, names in _HOMES.items():
+            if name in names.split():
+                return getattr(importlib.import_module(f"streamopt.{home}"), name)
+        raise AttributeError(f"module 'streamopt' has no attribute {name!r}")
+
+    def __dir__() -> list[str]:
+        return [*__all__, "__version__"]

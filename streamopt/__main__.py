@@ -1,0 +1,3 @@
+from streamopt.cli.main import run
+
+run()

@@ -1,0 +1,1 @@
+"""The `streamopt` command. Nothing here imports NumPy or pyarrow until a command runs."""

@@ -1,0 +1,106 @@
+"""The entry point: parses the command line, prepares the process, and turns errors into exit codes."""
+
+import argparse
+import contextlib
+import ctypes
+import os
+import signal
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any, NoReturn
+
+import streamopt
+from streamopt.base.errors import StreamoptError, StreamoptWarning
+from streamopt.cli import demo, models, solve
+from streamopt.cli.flags import Parser
+from streamopt.cli.terminal import BAD_INPUT, UNFINISHED, complain
+
+_EXAMPLES = """examples:
+  streamopt demo
+  streamopt svm train.parquet --label spam --memory 256MiB -o spam.model
+  streamopt predict spam.model new.parquet --keep id -o scores.parquet
+  streamopt ball 'embeddings/*.parquet' --nu 0.01 -o normal.model
+
+`streamopt COMMAND --help` lists a command's options.
+Exit codes: 0 solved, 1 verify failed, 2 bad usage or input, 3 stopped short."""
+
+
+def build_parser() -> Parser:
+    description = "Train classifiers and find enclosing balls on data larger than memory, with proved bounds."
+    parser = Parser(prog="streamopt", description=description, epilog=_EXAMPLES)
+    parser.add_argument("--version", action="version", version=f"streamopt {streamopt.__version__}")
+    commands = parser.add_subparsers(dest="command", metavar="COMMAND", title="commands", prog="streamopt")
+    for module in (solve, models, demo):
+        module.add_commands(commands)
+    return parser
+
+
+def main(arguments: Sequence[str]) -> int:
+    parser = build_parser()
+    args = parser.parse_args(arguments)
+    if not hasattr(args, "run"):
+        parser.print_help(sys.stderr)
+        return BAD_INPUT
+    _prepare_process()
+    try:
+        return _run_as_host(args)
+    except StreamoptError as error:
+        complain(str(error))
+        return BAD_INPUT
+    except MemoryError:
+        complain("The system refused memory that the budget allowed. Lower --memory.")
+        return BAD_INPUT
+    except KeyboardInterrupt:
+        complain("Interrupted.")
+        return UNFINISHED
+
+
+def run() -> NoReturn:
+    try:
+        code = main(sys.argv[1:])
+        sys.stdout.flush()
+    except BrokenPipeError:
+        code = 128 + signal.SIGPIPE
+    sys.stderr.flush()
+    # Every file is closed by now. Unloading NumPy and pyarrow would take a tenth of a small run's time.
+    os._exit(code)
+
+
+def _run_as_host(args: argparse.Namespace) -> int:
+    from streamopt.base.outputs import check_output
+    from streamopt.runs.session import HOST, Host
+
+    host = Host(outputs=(args.output,) if args.output else ())
+    if args.output:
+        check_output(args.output, filter(None, (getattr(args, "model", None), getattr(args, "checkpoint", None))))
+
+    def interrupt(number: int, frame: Any) -> None:
+        host.stop.request()
+        # The first signal lets the run keep what it has; a second one ends it at once.
+        signal.signal(number, signal.SIG_DFL)
+
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, interrupt)
+    # Past a limit on file size, a write should fail and be dealt with, not kill the process.
+    signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
+    HOST.set(host)
+    warnings.simplefilter("always", StreamoptWarning)
+    warnings.showwarning = lambda message, *where, **more: complain(str(message))
+    code: int = args.run(args)
+    return code
+
+
+def _prepare_process() -> None:
+    """Settings that only the owner of a process may change. They must precede the import of NumPy."""
+    for name in ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"):
+        os.environ[name] = "1"
+    os.environ["ARROW_DEFAULT_MEMORY_POOL"] = "system"
+    if "--scheduler" not in " ".join(sys.argv):
+        # Where pandas is installed, pyarrow imports it unasked, which takes 50 MiB.
+        sys.modules.setdefault("pandas", None)  # type: ignore[arg-type]
+    with contextlib.suppress(AttributeError):
+        # glibc: reuse batch-sized blocks without page faults, and give larger ones straight back.
+        trim_threshold, mmap_threshold = -1, -3
+        ctypes.CDLL(None).mallopt(mmap_threshold, 3 << 20)
+        ctypes.CDLL(None).mallopt(trim_threshold, 8 << 20)

@@ -1,0 +1,75 @@
+"""Everything that the command prints: messages, tables, JSON and the progress line."""
+
+import contextlib
+import json
+import shutil
+import sys
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+from streamopt.base.options import Progress
+from streamopt.base.sizes import format_size
+
+SOLVED, FAILED, BAD_INPUT, UNFINISHED = 0, 1, 2, 3
+_CLEAR_LINE = "\r\x1b[K"
+
+
+def printable(text: str, stream: Any) -> str:
+    """Names and labels come from files, so control characters in them are shown and not obeyed."""
+    shown = "".join(char if char.isprintable() else repr(char)[1:-1] for char in text)
+    return shown.encode(stream.encoding, "backslashreplace").decode(stream.encoding)
+
+
+def say(*lines: str) -> None:
+    for line in lines:
+        print(printable(line, sys.stdout), flush=True)
+
+
+def complain(message: str) -> None:
+    print(_CLEAR_LINE * sys.stderr.isatty() + printable(f"streamopt: {message}", sys.stderr), file=sys.stderr)
+
+
+def say_json(content: object) -> None:
+    print(json.dumps(content, allow_nan=False))
+
+
+def table(rows: Sequence[Sequence[str]]) -> list[str]:
+    """Indented lines with the cells aligned."""
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return ["  " + "  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
+
+
+def number(value: float | None) -> str:
+    return "unknown" if value is None else f"{value:,.7g}"
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}" + ("" if count == 1 else "es" if noun.endswith("s") else "s")
+
+
+@contextlib.contextmanager
+def progress_line(quiet: bool) -> Iterator[Callable[[Progress], None] | None]:
+    """A callback that redraws one line of a terminal, or None if standard error is not one."""
+    if quiet or not sys.stderr.isatty():
+        yield None
+        return
+    last = -1.0
+
+    def draw(progress: Progress) -> None:
+        nonlocal last
+        if abs(progress.seconds - last) < 0.08:
+            return
+        last = progress.seconds
+        share = f" ({min(1, progress.rows / progress.total_rows):.0%})" if progress.total_rows else ""
+        parts = [f"pass {progress.passes}", f"{progress.rows:,} rows{share}"]
+        if progress.lower is not None or progress.upper is not None:
+            parts.append(f"bounds {number(progress.lower)} to {number(progress.upper)}")
+        parts += [format_size(progress.rss_bytes), f"{progress.seconds:.0f} s"]
+        sys.stderr.write(_CLEAR_LINE + " | ".join(parts)[: shutil.get_terminal_size().columns - 1])
+        sys.stderr.flush()
+
+    try:
+        yield draw
+    finally:
+        sys.stderr.write(_CLEAR_LINE)
+        sys.stderr.flush()

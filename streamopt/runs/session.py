@@ -1,0 +1,66 @@
+"""Sets up and tears down what every run needs: the plan, the workers and the scheduler."""
+
+import contextlib
+import warnings
+from collections.abc import Iterable, Iterator
+from contextvars import ContextVar
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from streamopt.base.errors import StreamoptWarning
+from streamopt.base.options import Resources
+from streamopt.base.outputs import check_output
+from streamopt.engine import process
+from streamopt.engine.checkpoint import Checkpoint
+from streamopt.engine.feed import Feed
+from streamopt.engine.ledger import Ledger
+from streamopt.engine.plan import make_plan
+from streamopt.engine.scheduler import Scheduler
+from streamopt.engine.stop import Stop
+from streamopt.sources.dataset import Dataset
+
+
+@dataclass(frozen=True)
+class Host:
+    """The command owns its process: its budget covers all of it, and its signal handlers set `stop`.
+
+    `outputs` are the paths that it will write, which must not be among the inputs.
+    """
+
+    stop: Stop = field(default_factory=Stop)
+    outputs: tuple[str, ...] = ()
+
+
+HOST: ContextVar[Host | None] = ContextVar("streamopt host", default=None)
+
+
+class Session:
+    """Made before the data is opened, so that the clock and the time limit cover that too."""
+
+    def __init__(self, resources: Resources) -> None:
+        self.resources, self.host, self.ledger = resources, HOST.get(), Ledger()
+        self.stop = self.host.stop if self.host else Stop()
+        self.stop.after(resources.max_time)
+
+    @contextlib.contextmanager
+    def open(
+        self, dataset: Dataset, extra_columns: tuple[str, ...] = (), options: dict[str, str] | None = None
+    ) -> Iterator[Scheduler]:
+        """`options` identify the search to a checkpoint."""
+        resources = self.resources
+        for path in filter(None, (*(self.host.outputs if self.host else ()), resources.checkpoint)):
+            check_output(path, dataset.found.paths)
+        plan = make_plan(dataset, resources, self.host is not None, extra_columns)
+        checkpoint = Checkpoint(resources.checkpoint, options or {}, plan.budget) if resources.checkpoint else None
+        blas = contextlib.nullcontext() if self.host else process.one_blas_thread()
+        feed = Feed(dataset, plan, self.ledger, self.stop)
+        with blas, np.errstate(all="ignore"), contextlib.closing(feed):
+            yield Scheduler(feed, resources, checkpoint)
+        process.release_freed_memory()
+        warn(dataset.found.warnings + feed.warnings)
+
+
+def warn(messages: Iterable[str]) -> None:
+    for message in dict.fromkeys(messages):
+        warnings.warn(message, StreamoptWarning, stacklevel=4)
