@@ -21,9 +21,7 @@ class BoundedFloats(Sketch):
 
     def __init__(self, relative_error: float) -> None:
         self._relative_error = fraction("relative_error", relative_error)
-        enough = (
-            size for size in range(2, 8) if 2.0 ** (_SIGN_AND_EXPONENT_BITS - 8 * size - 1) <= relative_error
-        )
+        enough = (size for size in range(2, 8) if 2.0 ** (_SIGN_AND_EXPONENT_BITS - 8 * size - 1) <= relative_error)
         self._bytes: NDArray[np.uint8] = np.empty((0, next(enough, 8)), np.uint8)
 
     def __len__(self) -> int:

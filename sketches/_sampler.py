@@ -34,9 +34,7 @@ class L2Sampler(Sketch):
     than one run in a hundred, and about 50 · (draws + 8) · fanout · counters bytes at most, for any `dim`.
     """
 
-    def __init__(
-        self, dim: int, draws: int = 1, *, fanout: int = 16, counters: int = 64, seed: int = 0
-    ) -> None:
+    def __init__(self, dim: int, draws: int = 1, *, fanout: int = 16, counters: int = 64, seed: int = 0) -> None:
         self._dim = whole_number("dim", dim, 1, 2**64)
         self._draws = whole_number("draws", draws, 1, 2**24)
         self._part_bits = whole_number("fanout", fanout, 2, 2**16).bit_length() - 1

@@ -40,9 +40,7 @@ def test_draws_fit_the_squares_despite_cancelling_updates(name, fanout):
     counts = np.zeros(len(values))
     # Few seeds and many draws, so that a sketch's error would show instead of averaging out.
     for seed in range(3):
-        sampler = L2Sampler(
-            int(coordinates[-1]) + 1, 8000 if fanout < 256 else 2000, fanout=fanout, seed=seed
-        )
+        sampler = L2Sampler(int(coordinates[-1]) + 1, 8000 if fanout < 256 else 2000, fanout=fanout, seed=seed)
         drive(sampler, keys, amounts)
         places = np.searchsorted(coordinates, sampler.coordinates)
         assert (coordinates[places] == sampler.coordinates).all() and (values[places] == sampler.values).all()

@@ -31,9 +31,7 @@ class Case:
 
     def of(self, entries, **changes):
         sketch = self.kind(**self.settings | changes)
-        self.feed(
-            sketch, np.array([i for i, _ in entries], np.int64), np.array([v for _, v in entries], float)
-        )
+        self.feed(sketch, np.array([i for i, _ in entries], np.int64), np.array([v for _, v in entries], float))
         return sketch
 
 
@@ -62,16 +60,12 @@ CASES = [
         feed=lambda sketch, ids, values: sketch.extend(values / 3),
         commutes=False,
     ),
-    Case(
-        FourWiseHash, {"seed": 1}, {"seed": 2}, lambda s: list(s.buckets([7, 2**60], 1000)), lambda *_: None
-    ),
+    Case(FourWiseHash, {"seed": 1}, {"seed": 2}, lambda s: list(s.buckets([7, 2**60], 1000)), lambda *_: None),
 ]
 every_sketch = pytest.mark.parametrize("case", CASES, ids=lambda case: case.kind.__name__)
 
 # Whole numbers add without rounding, so the laws hold byte for byte.
-streams = st.lists(
-    st.tuples(st.integers(0, 2**63 - 1), st.integers(-9, 9)), max_size=40, unique_by=lambda e: e[0]
-)
+streams = st.lists(st.tuples(st.integers(0, 2**63 - 1), st.integers(-9, 9)), max_size=40, unique_by=lambda e: e[0])
 SAMPLE = [(i * 3**33, i % 7 - 3) for i in range(40)]
 
 

@@ -13,9 +13,7 @@ quick = settings(derandomize=True, deadline=None, database=None)
 
 
 @quick
-@given(
-    st.integers(0, 2**64 - 1) | st.sampled_from([2**32 - 1, 2**32, 2**61 - 1, 2**64 - 1]), st.integers(0, 99)
-)
+@given(st.integers(0, 2**64 - 1) | st.sampled_from([2**32 - 1, 2**32, 2**61 - 1, 2**64 - 1]), st.integers(0, 99))
 def test_hash_is_the_polynomial_in_exact_arithmetic(key, seed):
     prime, (v, u) = 2**61 - 1, divmod(key, 2**32)
     monomials = [u**a * v**b for b in range(4) for a in range(4 - b)]
@@ -54,9 +52,7 @@ def noisy(sketch, coordinates, values):
 @pytest.mark.parametrize("size", [1, 8, 120])
 def test_ams_has_the_mean_and_variance_of_the_theory(size):
     coordinates, values, trials = np.arange(20) << 57, np.linspace(-2, 3, 20), 2000
-    estimates = np.array(
-        [noisy(AMS(size, seed=s), coordinates, values).squared_norm() for s in range(trials)]
-    )
+    estimates = np.array([noisy(AMS(size, seed=s), coordinates, values).squared_norm() for s in range(trials)])
     variance = 2 * ((values @ values) ** 2 - (values**4).sum()) / size
     squares = (estimates - values @ values) ** 2
     assert abs(estimates.mean() - values @ values) < 4.5 * np.sqrt(variance / trials)

@@ -1,0 +1,43 @@
+"""The sketch method: the paper's semi-streaming algorithms, which hold nothing of length n or d."""
+
+from typing import Any
+
+from streamopt.base.errors import OptionError
+from streamopt.engine.fold import Step, Together
+from streamopt.problems.simplex import SimplexProblem
+from streamopt.solvers.job import Job
+from streamopt.solvers.solver import Team
+from streamopt.solvers.streaming.room import Room
+from streamopt.solvers.streaming.search import Streaming
+from streamopt.solvers.streaming.tuning import SketchTuning
+
+__all__ = ["SketchTuning", "prepare"]
+
+
+def prepare(job: Job) -> Team:
+    tuning = SketchTuning() if job.search.tuning is None else job.search.tuning
+    if not isinstance(tuning, SketchTuning):
+        raise OptionError(f"--method sketch takes a streamopt.SketchTuning as its tuning, not {type(tuning).__name__}.")
+    if job.warm_start:
+        job.warnings.append("--method sketch holds no vector to start from, so it ignores --warm-start.")
+    # Settling the encoding renumbers columns, but changes the norms only if it scales or fills them.
+    norms = job.problem.largest()
+    largest = job.survey(None if job.dataset.encoding.needs_moments else norms)
+    if largest is None:
+        largest = 0.0 if job.scheduler.resuming else job.scheduler.run(norms)
+    assert isinstance(job.problem, SimplexProblem)
+    room = Room.of(job, tuning)
+    solvers = [Streaming(part, job, room, tuning, largest) for part in job.problem.parts()]
+    if not job.scheduler.resuming:
+        job.scheduler.feed.map(lambda solver: solver.begin(job.preview), solvers)
+    return _InStep("sketch", job.problem, solvers, job.scheduler.feed.map, room.at_once)
+
+
+class _InStep(Team):
+    """Classes that need a scan wait for those that are still replaying a few rows, so that all share it."""
+
+    def next_step(self) -> Step | None:
+        waiting: list[Any] = [solver for solver in self.solvers if solver.state.status is None][: self._at_once]
+        self._active = active = [solver for solver in waiting if not solver.scans_next] or waiting
+        folds = [solver.next_step() for solver in active]
+        return Together(folds) if len(folds) > 1 else next(iter(folds), None)

@@ -1,0 +1,6 @@
+from streamopt.base.arrays import Array, Floats, Ints
+
+def dense(rows: Array, scales: Floats, columns: Ints, gains: Array, sums: Floats, logs: Floats) -> None: ...
+def sparse(
+    starts: Ints, indices: Array, values: Array, scales: Floats, columns: Ints, gains: Array, sums: Floats, logs: Floats
+) -> None: ...

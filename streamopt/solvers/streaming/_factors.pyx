@@ -1,0 +1,47 @@
+"""Wraps factors.h. Callers check the shapes, and pass `sums` and `logs` as zeros."""
+
+from libc.math cimport log
+from libc.stdint cimport int32_t, int64_t
+
+ctypedef fused real:
+    float
+    double
+
+ctypedef fused index:
+    int32_t
+    int64_t
+
+cdef extern from "factors.h" nogil:
+    int TILE
+    void dense_tile_float(const float *, int, Py_ssize_t, const double *, const int64_t *, const float *,
+                          Py_ssize_t, double *, double *)
+    void dense_tile_double(const double *, int, Py_ssize_t, const double *, const int64_t *, const float *,
+                           Py_ssize_t, double *, double *)
+    void sparse_entry(int64_t, float, const int64_t *, const float *, Py_ssize_t, double *, double *, double *)
+
+
+def dense(const real[:, ::1] rows, const double[::1] scales, const int64_t[::1] columns, const float[::1] gains,
+          double[::1] sums, double[::1] logs):
+    cdef Py_ssize_t i = 0, n = rows.shape[0], d = rows.shape[1], count = columns.shape[0]
+    with nogil:
+        while i < n:
+            if real is float:
+                dense_tile_float(&rows[i, 0], min(TILE, n - i), d, &scales[i], &columns[0], &gains[0], count,
+                                 &sums[i], &logs[i])
+            else:
+                dense_tile_double(&rows[i, 0], min(TILE, n - i), d, &scales[i], &columns[0], &gains[0], count,
+                                  &sums[i], &logs[i])
+            i += TILE
+
+
+def sparse(const int64_t[::1] starts, const index[::1] indices, const real[::1] values, const double[::1] scales,
+           const int64_t[::1] columns, const float[::1] gains, double[::1] sums, double[::1] logs):
+    cdef Py_ssize_t i, at
+    cdef double total, product, logged
+    with nogil:
+        for i in range(scales.shape[0]):
+            total, product, logged = 0, 1, 0
+            for at in range(starts[i], starts[i + 1]):
+                sparse_entry(indices[at], <float>(scales[i] * values[at]), &columns[0], &gains[0], columns.shape[0],
+                             &total, &product, &logged)
+            sums[i], logs[i] = total, logged + log(product)

@@ -1,0 +1,205 @@
+"""The solver: plays rounds, checks their average now and then, and stops once the gap is within eps."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from sketches import derive_seed
+from streamopt.base.archive import stored
+from streamopt.base.arrays import held_bytes
+from streamopt.engine.fold import Fold
+from streamopt.problems.margin import HardMargin, SoftMargin
+from streamopt.problems.problem import Solution, Support
+from streamopt.problems.simplex import SimplexProblem
+from streamopt.rows import Block
+from streamopt.solvers.job import Job
+from streamopt.solvers.solver import Solver, State
+from streamopt.solvers.streaming.check import Check, Checker
+from streamopt.solvers.streaming.room import Room
+from streamopt.solvers.streaming.rounds import Position, Rounds
+from streamopt.solvers.streaming.tuning import SketchTuning
+
+_NO_ROOM = "Raise --memory or --eps."
+_NO_VECTOR = (
+    "The vector has too many non-zeros to be checked exactly within the budget. "
+    "Raise --memory, or use --verify sampled, which never needs it."
+)
+_UNBUILT = "The vector does not fit the budget, so the answer is only its rows and weights (`support`), with no model."
+_DESCENT_ROUNDS_TIMES_EPS = 2
+
+
+@stored("sketch state")
+@dataclass(kw_only=True, eq=False)
+class StreamState(State):
+    """`largest` is the largest squared row norm. `kept` is the check that `best` has its objective from."""
+
+    largest: float
+    position: Position
+    check: Check | None = None
+    kept: Check | None = None
+    checks: int = 0
+    next_check: int = 1
+    # The status and advice to end with, once the vector is built.
+    ending: tuple[str, str] | None = None
+
+    @property
+    def nbytes(self) -> int:
+        """All but the written-out vectors, which only exact verification and the returned model use."""
+        checks = [(check.support, check.sketch) for check in (self.check, self.kept) if check]
+        return held_bytes([self.position, self.best.support, checks])
+
+
+class Streaming(Solver):
+    state: StreamState
+
+    def __init__(self, problem: SimplexProblem, job: Job, room: Room, tuning: SketchTuning, largest: float) -> None:
+        self._problem, self._search, self._room, self._warnings = problem, job.search, room, job.warnings
+        self._share = 1 / len(job.problem.parts())
+        self._seed = derive_seed(job.search.seed, "sketch", getattr(problem, "positive", 0))
+        self._rounds = Rounds(problem, room, tuning, job.search.eps, self._seed)
+        # A run that a limit may stop needs a model at all times; any other sampled run builds one only at its end.
+        limits = job.scheduler.resources
+        self._keeps_model = job.search.verify == "exact" or bool(limits.max_passes or limits.max_time)
+        self.state = StreamState(largest=largest, position=Position(math.sqrt(largest) or 1e-50))
+
+    def begin(self, preview: Block | None) -> None:
+        """Give a run that stops before its first check the mean of a few rows, which proves nothing."""
+        if preview is None or not self._keeps_model:
+            return
+        preview = preview.take(np.argsort(preview.ids))
+        preview = preview if preview.weights is None else preview.take(preview.weights > 0)
+        groups = self._problem.groups(preview)
+        counts = np.bincount(groups, minlength=self._problem.group_count)
+        if counts.all():
+            check = Check(Support(preview.ids, 1 / counts[groups]), 0)
+            while check.stage not in ("done", "overflow"):
+                self._checker.advance(check, self._checker.fold(check).over(preview))
+            self.state.best = Solution(self._checker.solution(check).point, support=check.support)
+
+    @property
+    def scans_next(self) -> bool:
+        """Whether the next pass reads every row."""
+        stage = (self.state.check or self.state.position).stage
+        return stage not in ("columns", "sum", "build")
+
+    def next_step(self) -> Fold[Any]:
+        state = self.state
+        return self._checker.fold(state.check) if state.check else self._rounds.fold(state.position)
+
+    def advance(self, summary: Any) -> None:
+        state, at = self.state, self.state.position
+        if (check := state.check) is None:
+            drawing_rows = at.stage == "rows"
+            self._rounds.advance(at, summary)
+            if drawing_rows and (at.history.rounds >= state.next_check or self._is_full):
+                state.checks += 1
+                state.check = self._checker.begin(self._rounds.answer(at), state.checks, self._rounds.norm(at))
+            return
+        building = check.stage == "build"
+        self._checker.advance(check, summary)
+        if check.stage == "overflow":
+            state.check = None
+            self.finish("memory_limit", _NO_VECTOR)
+        elif building:
+            state.best, state.check = replace(state.best, point=self._checker.solution(check).point), None
+            check.vector = None
+            self._end_if_due()
+        elif check.stage == "done":
+            self._checked(check)
+
+    @property
+    def _checker(self) -> Checker:
+        return Checker(self._problem, self._search, self._room, self._share, math.sqrt(self.state.largest), self._seed)
+
+    @property
+    def _is_full(self) -> bool:
+        history = self.state.position.history
+        return len(history.rows) + len(history.columns) > self._room.most_draws
+
+    def _gap(self, solution: Solution) -> float:
+        lower, upper = self._problem.bounds([solution])
+        if lower is None or upper is None or not math.isfinite(upper - lower):
+            return math.inf
+        return self._problem.paper_gap(lower, upper, self._largest)
+
+    @property
+    def _largest(self) -> float:
+        problem, state = self._problem, self.state
+        if isinstance(problem, SoftMargin) and state.position.cost:
+            # The problem adds the ridge of a row of weight one, where the mean weight is what counts.
+            return state.largest + problem.rows / (2 * state.position.cost) - 0.5 / problem.C
+        return state.largest
+
+    def _checked(self, check: Check) -> None:
+        state, found = self.state, self._checker.solution(check)
+        best, state.check, check.vector = state.best, None, None
+        if state.position.descending:
+            assert best.objective is not None and found.objective is not None
+            better = found.objective < best.objective
+            state.best = self._problem.tightened(found if better else best, best.dual, best.support)
+        else:
+            # Both bounds come from one check, so that the support is also the model's recipe.
+            better = self._gap(found) < self._gap(best)
+            state.best = found if better else best
+        state.kept = check if better else state.kept
+        state.ending = self._verdict(check, self._gap(found))
+        if state.kept and state.best.point is None and (state.ending or (better and self._keeps_model)):
+            state.check = replace(state.kept, stage="build")
+        else:
+            self._end_if_due()
+
+    def _verdict(self, check: Check, latest_gap: float) -> tuple[str, str] | None:
+        """How the search ends, or None with the next check set."""
+        state, eps, problem = self.state, self._search.eps, self._problem
+        rounds, best = state.position.history.rounds, state.best
+        if state.position.descending:
+            last = math.ceil(_DESCENT_ROUNDS_TIMES_EPS / eps)
+            state.next_check = min(last, 4 * rounds)
+            return ("optimal", "") if rounds >= last or self._is_full else None
+        if check.dual is None:
+            return "pass_limit", "The row_sampler gave ids that it was not offered, so nothing can be proved."
+        if self._gap(best) <= eps:
+            if isinstance(problem, SoftMargin) and self._unresolved_margin() is not None and state.largest:
+                state.position = Position(math.sqrt(state.largest), cost=state.position.cost, descending=True)
+                state.next_check = 4
+                return None
+            return "optimal", ""
+        if isinstance(problem, HardMargin) and best.dual is not None and best.dual <= eps / 2 * state.position.unit:
+            return "pass_limit", (
+                f"No separator was found, and the margin is proved below {best.dual:.3g}, "
+                "which this --eps cannot resolve. Drop --hard to allow for errors, or lower --eps."
+            )
+        if self._is_full or (check.coarsened and rounds > 10 / eps):
+            return "memory_limit", _NO_ROOM
+        # The gap falls no faster than 1 / rounds, so an earlier check would be wasted.
+        state.next_check = math.ceil(rounds * min(2, max(1.15, latest_gap / eps)))
+        return None
+
+    def _unresolved_margin(self) -> float | None:
+        """The margin reached, in the units of eps, if it is smaller than eps."""
+        problem, objective = self._problem, self.state.best.objective
+        if objective is None or not isinstance(problem, HardMargin | SoftMargin):
+            return None
+        if isinstance(problem, SoftMargin):
+            margin = problem.paper_gap(objective, math.inf, self._largest)
+        else:
+            margin = problem.paper_gap(0, objective, self._largest)
+        return margin if margin < self._search.eps else None
+
+    def _end_if_due(self) -> None:
+        state = self.state
+        if state.ending is None:
+            return
+        if state.best.point is None and state.kept:
+            self._warnings.append(_UNBUILT)
+        margin, eps = self._unresolved_margin(), self._search.eps
+        if margin is not None and isinstance(self._problem, SoftMargin):
+            self._warnings.append(
+                f"--eps {eps:g} cannot resolve this L2-SVM, whose margin shrinks as C × rows grows. "
+                "The bounds are true but may be far apart. Lower --eps, or use --method auto."
+            )
+        elif margin is not None and margin <= 0 and state.ending[0] == "optimal":
+            self._warnings.append(f"The model does not separate the rows: --eps {eps:g} cannot resolve their margin.")
+        self.finish(*state.ending)
