@@ -1,0 +1,127 @@
+"""CSV, TSV and their kin, read in batches of bounded size."""
+
+from collections.abc import Sequence
+from functools import lru_cache, partial
+
+import numpy as np
+import pyarrow as pa
+
+from streamopt.base.arrays import Array, Floats
+from streamopt.base.sizes import KIB, format_size
+from streamopt.sources.table import ROW_OVERHEAD, Footprint, Request
+from streamopt.sources.text import _delimited
+from streamopt.sources.text._delimited import Fault
+from streamopt.sources.text.base import NumberedBatches, TextTable, narrowed, validity
+from streamopt.sources.text.header import wrong_width
+from streamopt.sources.text.layout import Layout
+from streamopt.sources.text.lines import Span, TextFile, Window
+from streamopt.sources.text.numerals import read_number, readings
+
+_AS_TYPED = "\0as typed"
+# A value as parsed, as an integer, in Arrow's tensor and in the block; and the last batch is not yet freed.
+_NUMBER_BYTES = 48
+_TEXT_CELL_BYTES = 24
+# The Arrow objects of one column, in two batches and the decoder's selection.
+_COLUMN_BYTES = 2 * KIB
+
+
+class DelimitedTable(TextTable):
+    """An integer or boolean column comes as float64 in a batch where it holds other numbers."""
+
+    def __init__(self, text: TextFile, layout: Layout) -> None:
+        super().__init__(text, text.spans(layout.dialect.is_row_start) if layout.has_rows else [])
+        self.schema, self.not_features, self._layout = layout.schema, layout.row_names, layout
+
+    def verbatim(self, name: str) -> pa.Field:
+        return pa.field(name + _AS_TYPED, pa.string())
+
+    def footprint(self, columns: Sequence[str], scratch: bool) -> Footprint:
+        return self._footprint(_Slots(self.schema, columns))
+
+    def _footprint(self, slots: "_Slots") -> Footprint:
+        numbers, texts = len(slots.numbers), len(slots.texts)
+        text_bytes = float(self._layout.cell_bytes[slots.texts].sum())
+        row_bytes = 2 * self._layout.line_bytes + _NUMBER_BYTES * numbers + _TEXT_CELL_BYTES * texts + 3 * text_bytes
+        buffer_bytes = self._reader_bytes() + _COLUMN_BYTES * (numbers + texts)
+        return Footprint(int(ROW_OVERHEAD + row_bytes), buffer_bytes, buffer_bytes, numbers + texts + text_bytes / 4)
+
+    def _numbered_batches(self, span: Span, request: Request) -> NumberedBatches:
+        layout, slots = self._layout, _Slots(self.schema, request.columns)
+        step = request.batch_rows(self._footprint(slots))
+        # With no mark proved, ".." reads 1.234 at once, but still doubts 1,234.
+        unusual = lru_cache(1024)(
+            partial(read_number, marks=".," if len(layout.dialect.marks) > 1 else layout.dialect.marks)
+        )
+        with Window(self._text, span, request.count_bytes, int(step * layout.line_bytes)) as window:
+            window.skip(0 if span.start else layout.top_lines)
+            while text := window.text():
+                # An odd length keeps the columns from sharing cache lines.
+                most = min(step, len(text)) - 1 | 1
+                numbers, lines = np.empty((len(slots.numbers), most)), np.empty(most, np.int64)
+                spans = np.empty((len(slots.texts), most, 3), np.int32)
+                rows, used, line_count, fault, place, cell = _delimited.read_rows(
+                    text, window.final, layout.dialect, unusual, slots.of_number, slots.of_text, numbers, spans, lines
+                )
+                if rows:
+                    yield slots.batch(text, numbers[:, :rows], spans[:, :rows]), window.lines + lines[:rows]
+                if fault != Fault.NO_FAULT:
+                    raise window.error(line_count, self._explain(fault, place, cell))
+                window.advance(used, line_count)
+
+    def _explain(self, fault: Fault, place: int, cell: str) -> str:
+        dialect = self._layout.dialect
+        if fault == Fault.WRONG_WIDTH:
+            return wrong_width(place, len(self.schema), dialect.delimiter)
+        if fault == Fault.OPEN_QUOTE:
+            limit = format_size(dialect.longest_quote)
+            return f"a quote opens and does not close at the end of a cell, within the limit of {limit}"
+        name, values = self.schema.names[place], readings(cell)
+        found = f"column {name!r} has {cell if len(cell) <= 60 else cell[:59] + '…'!r}"
+        if len(values) > 1:
+            return (
+                f"{found}, which is {values['.']:g} with --decimal . and {values[',']:g} with --decimal , so say which"
+            )
+        if values:
+            mark = next(iter(values))
+            return f"{found}, but the decimal mark is {dialect.marks!r}. Mend the cell, or use --decimal {mark}"
+        if cell == name:
+            return "the column names occur again. Remove the line, or pass the joined files one by one"
+        return f"{found}, which is not a number. Mend the cell, or name the column in --categorical or --exclude"
+
+
+class _Slots:
+    """Where the compiled loop puts each requested column. One may be wanted both as a number and as typed."""
+
+    def __init__(self, schema: pa.Schema, columns: Sequence[str]) -> None:
+        places, kinds = {name: place for place, name in enumerate(schema.names)}, schema.types
+        self.numbers: list[int] = []
+        self.texts: list[int] = []
+        self._outputs: list[tuple[pa.DataType, int]] = []
+        self._names = list(columns)
+        self.of_number, self.of_text = np.full((2, len(kinds)), -1, np.int32)
+        for name in columns:
+            place = places[name if name in places else name.removesuffix(_AS_TYPED)]
+            kind = kinds[place] if name in places else pa.string()
+            wanted, slots = (self.texts, self.of_text) if pa.types.is_string(kind) else (self.numbers, self.of_number)
+            if slots[place] < 0:
+                slots[place] = len(wanted)
+                wanted.append(place)
+            self._outputs.append((kind, int(slots[place])))
+
+    def batch(self, text: memoryview, numbers: Floats, spans: Array) -> pa.RecordBatch:
+        arrays = []
+        for kind, slot in self._outputs:
+            if pa.types.is_string(kind):
+                arrays.append(_strings(text, spans[slot]))
+            else:
+                arrays.append(pa.nulls(numbers.shape[1]) if pa.types.is_null(kind) else narrowed(numbers[slot], kind))
+        return pa.RecordBatch.from_arrays(arrays, self._names)
+
+
+def _strings(text: memoryview, spans: Array) -> pa.Array:
+    """An empty cell is null."""
+    lengths = spans[:, 1] - spans[:, 0]
+    offsets, letters = np.empty(len(spans) + 1, np.int32), np.empty(int(lengths.sum()) + 1, np.uint8)
+    _delimited.gather(text, spans, offsets, letters)
+    buffers = [validity(lengths > 0), pa.py_buffer(offsets), pa.py_buffer(letters)]
+    return pa.Array.from_buffers(pa.string(), len(spans), buffers)
