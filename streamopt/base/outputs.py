@@ -3,14 +3,20 @@
 import contextlib
 import os
 import stat
+import tempfile
 from collections.abc import Iterable, Iterator
-from typing import BinaryIO
+from typing import BinaryIO, cast
 
-from streamopt.base.errors import OutputError, StreamoptError, first_line
+from streamopt.base.errors import OutputError, StreamoptError
+from streamopt.base.storage import Remote, is_remote, local_path, remote_cause, retried
 
 
 def check_output(path: str, inputs: Iterable[str] = ()) -> None:
     """Refuse, before any work is done, an output that cannot be written or that is also an input."""
+    if is_remote(path):
+        _check_remote(Remote.parse(path), inputs)
+        return
+    path, inputs = local_path(path), map(local_path, inputs)
     folder = os.path.dirname(os.path.realpath(path))
     if os.path.isdir(path):
         raise OutputError(f"{path} is a folder. Name a file to write.")
@@ -25,14 +31,36 @@ def check_output(path: str, inputs: Iterable[str] = ()) -> None:
 @contextlib.contextmanager
 def atomic_output(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
     """A file to write, which takes the place of `path` only once it is complete and on disk."""
-    path = os.fspath(path)
+    path = local_path(os.fspath(path))
     try:
-        with open(path, "wb") if _is_device(path) else _replacing(os.path.realpath(path)) as file:
-            yield file
+        if is_remote(path):
+            remote = Remote.parse(path)
+            path = remote.name
+            with tempfile.TemporaryFile() as copy:
+                yield cast(BinaryIO, copy)
+                remote.upload(copy)
+        else:
+            with open(path, "wb") if _is_device(path) else _replacing(os.path.realpath(path)) as file:
+                yield file
     except StreamoptError:
         raise
     except OSError as error:
-        raise OutputError(f"Cannot write {path}: {first_line(error)}.") from error
+        raise OutputError(f"Cannot write {path}: {remote_cause(error)}.") from error
+
+
+def _check_remote(remote: Remote, inputs: Iterable[str]) -> None:
+    if any(remote.name == name or name.startswith(f"{remote.name}?") for name in inputs):
+        raise OutputError(f"{remote.name} is also an input. Choose another output path.")
+    # Only a write shows whether writing is allowed.
+    probe = remote.hidden_sibling()
+    try:
+        if "/" not in remote.key or remote.info().type.name == "Directory":
+            raise OSError("it is a folder. Name a file to write")
+        retried(lambda: remote.filesystem.open_output_stream(probe.key).close())
+    except OSError as error:
+        raise OutputError(f"Cannot write {remote.name}: {remote_cause(error)}.") from error
+    with contextlib.suppress(OSError):
+        remote.filesystem.delete_file(probe.key)
 
 
 def _is_device(path: str) -> bool:

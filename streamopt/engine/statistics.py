@@ -8,6 +8,7 @@ from streamopt.base.arrays import Array, Floats
 from streamopt.base.errors import InputError
 from streamopt.engine.fold import Fold
 from streamopt.rows import Block, SparseRows
+from streamopt.sources.digest import digest
 from streamopt.sources.encoding import Encoding, Scaling
 
 
@@ -100,14 +101,14 @@ class ColumnMoments(Fold[ColumnSums]):
         sparse[:, : right.sparse.shape[1]] += right.sparse
         return ColumnSums(left.dense.merged(right.dense), sparse)
 
-    @staticmethod
-    def scalings(summary: ColumnSums, encoding: Encoding, rows: int) -> tuple[Scaling, ...]:
+    def scalings(self, summary: ColumnSums, encoding: Encoding, rows: int) -> tuple[Scaling, ...]:
         """`encoding` has its final widths. Deviations are those of the columns once they are filled."""
         dense, start = summary.dense, encoding.sparse_start
-        scalings = [Scaling(0, dense.mean, dense.mean, _deviation(dense.spread / rows))] if len(dense.mean) else []
+        centred = np.repeat([not f.sized for f in encoding.dense], [f.width or 0 for f in encoding.dense])
+        scalings = [Scaling(0, dense.mean, dense.mean * centred, _deviation(dense.spread / rows))] * len(centred[:1])
         if encoding.sparse:
             raw = np.flatnonzero(summary.sparse.any(axis=0))
-            total, squares, absent = sums = np.zeros((3, encoding.dim - start))
+            total, squares, absent = sums = self._widened(np.zeros((3, 0)), encoding.dim - start)
             sums[:, encoding.final_indices(raw + start) - start] = summary.sparse[:, raw]
             mean = total / np.maximum(rows - absent, 1)
             spread = squares - total * mean
@@ -135,23 +136,7 @@ class Checksum(Fold[int]):
         return 0
 
     def absorb(self, summary: int, block: Block) -> int:
-        rows = block.rows
-        bits = _mixed(rows.values.astype(np.float64).view(np.uint64))
-        if isinstance(rows, SparseRows):
-            running = np.append(np.uint64(0), np.cumsum(bits * (2 * rows.indices.astype(np.uint64) + 1)))
-            words = np.diff(running[rows.starts])
-        else:
-            words = bits @ (2 * np.arange(rows.dim, dtype=np.uint64) + 1)
-        for side in block.sides():
-            if side is not None:
-                words = _mixed(words ^ _mixed(side.view(np.uint64) + np.uint64(1)))
-        return self.merge(summary, int(words.sum()))
+        return self.merge(summary, digest(block))
 
     def merge(self, left: int, right: int) -> int:
         return (left + right) % 2**64
-
-
-def _mixed(words: Array) -> Array:
-    words = (words ^ (words >> np.uint64(31))) * np.uint64(0x9E3779B97F4A7C15)
-    mixed: Array = words ^ (words >> np.uint64(29))
-    return mixed

@@ -11,10 +11,12 @@ from streamopt.base.errors import InputError, listing
 from streamopt.engine.fold import Fold, Together
 from streamopt.engine.statistics import ColumnMoments
 from streamopt.rows import Block, SparseRows
+from streamopt.sources import doubts
 from streamopt.sources.dataset import Dataset
 from streamopt.sources.decode import LARGEST_VALUE, NO_INDICES
-from streamopt.sources.encoding import SPARSE, Encoding
-from streamopt.sources.labels import check_class_count, label_key, sorted_classes
+from streamopt.sources.encoding import NUMBER, SPARSE, Encoding
+from streamopt.sources.labels import label_key, sorted_classes
+from streamopt.sources.limits import check_class_count
 
 # Past this many columns in use no Hessian would pay, so the survey stops listing them.
 _MOST_LISTED_COLUMNS = 6000
@@ -59,6 +61,8 @@ class Findings:
     label_totals: dict[int, float] = field(default_factory=dict)
     index_ranges: list[tuple[int, int]] = field(default_factory=list)
     used_columns: Ints | None = field(default_factory=lambda: np.zeros(0, np.int64))
+    # The dense coordinates that count 1, 2, 3 in the first rows.
+    counters: list[int] = field(default_factory=list)
 
 
 class Survey(Fold[Findings]):
@@ -90,6 +94,10 @@ class Survey(Fold[Findings]):
         if isinstance(block.rows, SparseRows) and summary.used_columns is not None:
             indices = block.rows.indices
             found.used_columns = indices[~find_sorted(summary.used_columns, indices)[1]]
+        if len(block) and block.ids[0] == 0:
+            top, width = block.rows.take(slice(0, 256)), self._encoding.dense_width
+            dense = top.values[top.indices < width] if isinstance(top, SparseRows) else top.values
+            found.counters = doubts.counting_columns(dense.reshape(len(top), width))
         if len(block):
             summary.guests = self._guests.absorb(summary.guests, block)
         return self._add(summary, found)
@@ -105,6 +113,7 @@ class Survey(Fold[Findings]):
     def _add(self, total: Findings, more: Findings) -> Findings:
         total.rows += more.rows
         total.entries += more.entries
+        total.counters += more.counters
         total.magnitude = max(total.magnitude, more.magnitude)
         total.partition_rows.update(more.partition_rows)
         for key, weight in more.label_totals.items():
@@ -131,6 +140,9 @@ class Survey(Fold[Findings]):
         if 0 < found.magnitude < 1 / LARGEST_VALUE:
             raise InputError(f"Every value in {name} is below {1 / LARGEST_VALUE:g}, the limit. Rescale the data.")
         encoding = settled or self._settle(found, any(table.guess_first_index for table in dataset.tables))
+        if settled is None:
+            dataset.found.notes += doubts.similar_labels(encoding.classes, encoding.label)
+            dataset.found.notes += doubts.row_ids(self._ids(found)) if dataset.default_features else []
         totals = np.array([found.label_totals.get(label_key(value), 0.0) for value in encoding.classes])
         used = None if encoding.is_dense else found.used_columns
         used = None if used is None else np.sort(encoding.final_indices(used))
@@ -138,11 +150,19 @@ class Survey(Fold[Findings]):
             encoding, found.rows, skipped, partition_rows, found.entries, found.magnitude, totals, used, complete
         )
 
+    def _ids(self, found: Findings) -> list[str]:
+        """The flat features that are named like an id or count like one."""
+        dense = self._encoding.dense
+        firsts = np.cumsum([0, *(feature.width or 0 for feature in dense)]).tolist()
+        flat = {first: feature.name for first, feature in zip(firsts, dense, strict=False) if feature.kind == NUMBER}
+        counting = [flat[first] for first in found.counters if first in flat]
+        return list(dict.fromkeys(doubts.named_like_ids(flat.values()) + counting))
+
     def _settle(self, found: Findings, guess_first_index: bool) -> Encoding:
         features, ranges = list(self._encoding.features), iter(found.index_ranges)
         for place, feature in enumerate(features):
-            if feature.kind == SPARSE:
-                lowest, highest = next(ranges)
+            lowest, highest = next(ranges) if feature.kind == SPARSE else NO_INDICES
+            if feature.kind == SPARSE and not feature.sized:
                 first = int(guess_first_index and lowest > 0)
                 features[place] = replace(feature, width=max(0, highest + 1 - first), first_index=first)
         classes = sorted_classes(found.label_values.values(), self._encoding.label)

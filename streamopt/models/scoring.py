@@ -1,6 +1,7 @@
 """Turns batches of raw rows into batches of answers, row for row."""
 
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 import pyarrow as pa
@@ -19,7 +20,7 @@ class Scorer:
     def __init__(
         self, answers: Callable[[Rows], dict[str, pa.Array]], dataset: Dataset, keep: str | Sequence[str]
     ) -> None:
-        self._answers, self._encoding = answers, dataset.encoding
+        self._answers, self._dataset, self._encoding = answers, dataset, dataset.encoding
         self._kept = kept_fields(dataset.tables, [keep] if isinstance(keep, str) else keep)
         self.kept_names = tuple(field.name for field in self._kept)
         self.columns = tuple(dict.fromkeys((*self._encoding.columns, *self.kept_names)))
@@ -30,7 +31,9 @@ class Scorer:
         self.schema = pa.schema([*self._kept, *((name, array.type) for name, array in example.items())])
 
     def batches(self, partition: Partition, request: Request) -> Iterator[pa.RecordBatch]:
-        first_id = partition.first_id
+        first_id, table = partition.first_id, partition.table
+        request = replace(request, columns=self._dataset.columns_of(table, self.kept_names))
+        stored_names = [table.verbatim(name).name for name in self.kept_names]
         for batch, block in partition.read(self._encoding, request):
             with np.errstate(all="ignore"):
                 answers = list(self._answers(self._encoding.finish(block).rows).values())
@@ -40,7 +43,8 @@ class Scorer:
                 padded = [pa.concat_arrays([array, pa.nulls(1, array.type)]) for array in answers]
                 answers = [array.take(arrow.from_numpy(places)) for array in padded]
             first_id += len(batch)
-            kept = [self._cast(batch.column(field.name), field, partition) for field in self._kept]
+            pairs = zip(stored_names, self._kept, strict=True)
+            kept = [self._cast(batch.column(name), field, partition) for name, field in pairs]
             yield pa.RecordBatch.from_arrays(kept + answers, schema=self.schema)
 
     @staticmethod

@@ -46,11 +46,25 @@ def is_text(kind: pa.DataType) -> bool:
     return any(test(plain_type(kind)) for test in (types.is_string, types.is_large_string, types.is_string_view))
 
 
+def is_bytes(kind: pa.DataType) -> bool:
+    """Text, or bytes that may be text: some writers do not mark their strings."""
+    tests = types.is_binary, types.is_large_binary, types.is_binary_view
+    return is_text(kind) or any(test(plain_type(kind)) for test in tests)
+
+
 def float_type(kind: pa.DataType) -> np.dtype[np.floating]:
     """float32 where it holds every value of `kind` exactly, else float64."""
     kind = plain_type(kind)
     narrow = types.is_null(kind) or (is_number(kind) and not types.is_decimal(kind) and kind.bit_width <= 16)
     return np.dtype(np.float32 if narrow or types.is_float32(kind) else np.float64)
+
+
+def matrix_type(kind: pa.DataType) -> np.dtype[np.generic] | None:
+    """The NumPy type of a fixed-size list's values, if they are stored as NumPy would store them."""
+    kind = kind.storage_type if isinstance(kind, pa.BaseExtensionType) else kind
+    if types.is_fixed_size_list(kind) and (types.is_integer(kind.value_type) or types.is_floating(kind.value_type)):
+        return raw_values(pa.nulls(0, kind.value_type)).dtype
+    return None
 
 
 def nulls(array: pa.Array) -> Mask | None:
@@ -79,10 +93,15 @@ def floats(array: pa.Array) -> Array:
     if types.is_null(array.type):
         return np.full(len(array), np.nan, dtype)
     if types.is_decimal(array.type):
-        array = array.cast(pa.float64(), safe=False)
+        array = from_decimals(array)
     values = raw_values(array).astype(dtype, copy=False)
     absent = nulls(array)
     return values if absent is None else np.where(absent, dtype.type(np.nan), values)
+
+
+def from_decimals(array: pa.Array) -> pa.Array:
+    """The nearest float64s. Arrow's direct cast can be off in the last place: 0.3 must equal the float 0.3."""
+    return array.cast(pa.string()).cast(pa.float64())
 
 
 def list_parts(array: pa.Array) -> tuple[Ints, pa.Array]:
@@ -95,8 +114,59 @@ def list_parts(array: pa.Array) -> tuple[Ints, pa.Array]:
         lengths = raw_values(array.sizes).astype(np.int64)
         absent = nulls(array)
         return lengths if absent is None else np.where(absent, 0, lengths), array.flatten()
-    offsets = raw_values(array.offsets).astype(np.int64)
+    offsets = _offsets(array, types.is_large_list(array.type))
     return np.diff(offsets), array.values.slice(int(offsets[0]), int(offsets[-1] - offsets[0]))
+
+
+def text_parts(array: pa.Array) -> tuple[Ints, Array]:
+    """Where each string starts, with the end of the last, and the bytes that those offsets point into."""
+    array = plain(array)
+    if types.is_string_view(array.type) or types.is_binary_view(array.type) or types.is_null(array.type):
+        array = array.cast(pa.large_binary())
+    wide = types.is_large_string(array.type) or types.is_large_binary(array.type)
+    return _offsets(array, wide), np.frombuffer(array.buffers()[2] or b"", np.uint8)
+
+
+def entry_counts(array: pa.Array) -> Array:
+    """How many values each row holds, with four bytes of text as one. Dictionaries are not unpacked."""
+    kind = array.type
+    if isinstance(array, pa.ExtensionArray):
+        return entry_counts(array.storage)
+    if types.is_dictionary(kind) and not is_number(kind):
+        counts: Array = np.append(entry_counts(array.dictionary), 1).take(raw_values(array.indices), mode="clip")
+        return counts
+    if types.is_string_view(kind) or types.is_binary_view(kind):
+        views = np.frombuffer(array.buffers()[1] or b"", np.int32, 4 * len(array), 16 * array.offset)
+        return 1 + views[::4] / 4
+    if is_bytes(kind):
+        return 1 + np.diff(text_parts(array)[0]) / 4
+    if types.is_struct(kind):
+        return sum((entry_counts(array.field(place)) for place in range(kind.num_fields)), np.zeros(len(array)))
+    if is_list(kind) or types.is_map(kind):
+        lengths, flat = list_parts(array)
+        if is_number(flat.type):
+            return lengths
+        running = np.append(0, np.cumsum(entry_counts(flat)))
+        return np.asarray(np.diff(running[np.append(0, np.cumsum(lengths))]))
+    return np.ones(len(array))
+
+
+def take(array: pa.Array, places: Array) -> pa.Array:
+    try:
+        return array.take(from_numpy(places))
+    except pa.ArrowNotImplementedError:  # string views and run ends
+        return pa.concat_arrays([array.slice(0, 0), *(array.slice(place, 1) for place in places.tolist())])
+
+
+def lists(starts: Array, flat: pa.Array) -> pa.Array:
+    offsets = pa.py_buffer(np.ascontiguousarray(starts, np.int64))
+    return pa.Array.from_buffers(pa.large_list(flat.type), len(starts) - 1, [None, offsets], children=[flat])
+
+
+def with_nulls(array: pa.Array, absent: Mask) -> pa.Array:
+    """A flat array that has no nulls and no offset, with these entries made null."""
+    validity = pa.py_buffer(np.packbits(~absent, bitorder="little"))
+    return pa.Array.from_buffers(array.type, len(array), [validity, *array.buffers()[1:]]) if absent.any() else array
 
 
 def from_numpy(values: Array) -> pa.Array:
@@ -111,6 +181,8 @@ def from_numpy(values: Array) -> pa.Array:
         dtype = values.dtype.newbyteorder("=") if values.dtype.itemsize <= 8 else np.dtype(np.float64)
         buffer = pa.py_buffer(np.ascontiguousarray(values, dtype))
         return pa.Array.from_buffers(pa.from_numpy_dtype(dtype), len(values), [None, buffer])
+    if values.dtype.kind in "mM":
+        return pa.array(values, from_pandas=True)
     items = values.tolist()
     if not all(isinstance(item, str) for item in items):
         return pa.array(items, from_pandas=True)
@@ -118,6 +190,13 @@ def from_numpy(values: Array) -> pa.Array:
     offsets = np.cumsum([0, *map(len, encoded)], dtype=np.int32)
     buffers = [None, pa.py_buffer(offsets), pa.py_buffer(b"".join(encoded))]
     return pa.Array.from_buffers(pa.string(), len(items), buffers)
+
+
+def _offsets(array: pa.Array, wide: bool) -> Ints:
+    if not len(array):
+        return np.zeros(1, np.int64)
+    dtype = np.dtype(np.int64 if wide else np.int32)
+    return np.frombuffer(array.buffers()[1], dtype, len(array) + 1, array.offset * dtype.itemsize).astype(np.int64)
 
 
 def _bits(array: pa.Array, buffer: int) -> Mask:

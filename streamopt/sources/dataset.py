@@ -10,13 +10,16 @@ import pyarrow as pa
 from streamopt.base.arrays import Ints
 from streamopt.base.errors import InputError
 from streamopt.base.options import Settings
+from streamopt.base.storage import is_remote
 from streamopt.rows import Block
 from streamopt.sources import arrow
 from streamopt.sources.columns import Roles, adapt_encoding, choose_encoding
 from streamopt.sources.decode import Decoder
+from streamopt.sources.digest import digest
 from streamopt.sources.discover import Found, discover
-from streamopt.sources.encoding import Encoding
+from streamopt.sources.encoding import CATEGORY, NUMBER, TEXT, Encoding
 from streamopt.sources.table import Footprint, Request, Table
+from streamopt.sources.views import in_one_case
 
 # The ids set aside for a partition whose length is not known in advance.
 _UNKNOWN_SPAN = 1 << 40
@@ -32,6 +35,8 @@ class Partition:
     first_id: int
     end_id: int
     stamp: object
+    # Of a volatile table: the rows and digest that the first whole read gave.
+    first_read: list[tuple[int, int]] = field(default_factory=list, compare=False)
 
     @property
     def size(self) -> int:
@@ -44,15 +49,21 @@ class Partition:
     def read(self, encoding: Encoding, request: Request) -> Iterator[tuple[pa.RecordBatch, Block]]:
         """Each batch with its raw Block, which has fewer rows if some were skipped."""
         decoder, next_id = self._decoder(encoding), self.first_id
+        content = 0
         self.check_unchanged()
         try:
-            for batch in self.table.read(self.part, request):
-                if len(batch):
-                    yield batch, decoder.decode(batch, np.arange(next_id, next_id + len(batch)))
+            for whole in filter(len, self.table.read(self.part, request)):
+                for batch in decoder.pieces(whole, request.batch_bytes):
+                    block = decoder.decode(batch, np.arange(next_id, next_id + len(batch)))
+                    content += digest(block) if self.table.volatile else 0
                     next_id += len(batch)
+                    yield batch, block
         except InputError:
             self.check_unchanged()  # a file that was replaced looks damaged
             raise
+        self.check_unchanged()
+        if self.table.volatile:
+            self._check_same_as_before(next_id - self.first_id, content % 2**64)
 
     def take(self, ids: Ints, encoding: Encoding, request: Request) -> Iterator[Block]:
         """The rows of a seekable table that have these ids."""
@@ -61,6 +72,16 @@ class Partition:
         for start in range(0, len(ids), step):
             some = ids[start : start + step]
             yield decoder.decode(self.table.take(self.part, some - self.first_id, request), some)
+
+    def _check_same_as_before(self, rows: int, content: int) -> None:
+        self.first_read[:] = self.first_read or [(rows, content)]
+        if (rows, content) != self.first_read[0]:
+            before = self.first_read[0][0]
+            change = "other rows, or another order," if rows == before else f"{before:,} rows, and then {rows:,}"
+            raise InputError(
+                f"{self.table.name} gave {change} on a later pass. "
+                "Make it repeat itself exactly, or allow a spool so that it is read only once."
+            )
 
     def _decoder(self, encoding: Encoding) -> Decoder:
         def locate(row_id: int) -> str:
@@ -75,16 +96,24 @@ class Dataset:
     partitions: Sequence[Partition]
     encoding: Encoding
     left_out: list[str] = field(default_factory=list)
+    # Whether the features were found by default, and so may hold a column that nobody meant to use.
+    default_features: bool = False
 
     @classmethod
     def for_training(cls, source: Any, settings: Settings, roles: Roles, beside: Mapping[str, Any]) -> "Dataset":
         found = discover(source, settings, beside)
+        found.tables = in_one_case(found.tables)
+        found.notes += found.doubts
         partitions = _partitions(found.tables)
-        return cls(found, partitions, *choose_encoding(found.tables, settings.columns, roles))
+        encoding, left_out = choose_encoding(found.tables, settings.columns, roles)
+        return cls(found, partitions, encoding, left_out, not settings.columns.features)
 
     @classmethod
-    def for_model(cls, source: Any, settings: Settings, encoding: Encoding, beside: Mapping[str, Any]) -> "Dataset":
-        found = discover(source, settings, beside)
+    def for_model(
+        cls, source: Any, settings: Settings, encoding: Encoding, beside: Mapping[str, Any], may_be_empty: bool = True
+    ) -> "Dataset":
+        found = discover(source, _as_in_training(settings, encoding), beside, may_be_empty=may_be_empty)
+        found.tables = in_one_case(in_one_case(found.tables), encoding.columns)
         return cls(found, _partitions(found.tables), adapt_encoding(found.tables, encoding))
 
     def with_encoding(self, encoding: Encoding) -> "Dataset":
@@ -100,16 +129,29 @@ class Dataset:
         counts = [part.rows for table in self.tables for part in table.parts]
         return None if None in counts else sum(count or 0 for count in counts)
 
+    @property
+    def cheap_to_reread(self) -> bool:
+        """Whether a spool would gain nothing."""
+        return not self.encoding.hashed and all(table.seekable and not is_remote(table.name) for table in self.tables)
+
     def footprint(self, scratch: bool, extra_columns: Sequence[str] = ()) -> Footprint:
         """The most that reading any one table takes."""
-        columns = tuple(dict.fromkeys((*self.encoding.columns, *extra_columns)))
-        each = [table.footprint(columns, scratch) for table in self.tables]
+        each = [
+            table.footprint(self.columns_of(table, extra_columns), scratch) if table.parts else Footprint(1)
+            for table in self.tables
+        ]
         return Footprint(
             max(footprint.row_bytes for footprint in each),
             max(footprint.buffer_bytes for footprint in each),
             max(footprint.least_buffer_bytes for footprint in each),
             max(footprint.entries_per_row for footprint in each),
         )
+
+    def columns_of(self, table: Table, kept: Sequence[str]) -> tuple[str, ...]:
+        """What to request of a table in order to encode its rows and to copy the `kept` columns."""
+        if not kept:
+            return self.encoding.columns
+        return tuple(dict.fromkeys((*self.encoding.columns, *(table.verbatim(name).name for name in kept))))
 
     def raw_row_bytes(self, footprint: Footprint) -> int:
         """The size of a row in a raw Block: exact for dense rows, and on the high side for sparse ones."""
@@ -138,9 +180,22 @@ class Dataset:
         return ids
 
     def check_unchanged(self) -> None:
+        """A remote file is checked only around each read of it: asking after every one would take long."""
         for partition in self.partitions:
-            if partition.part == 0:
+            if partition.part == 0 and not is_remote(partition.table.name):
                 partition.check_unchanged()
+
+
+def _as_in_training(settings: Settings, encoding: Encoding) -> Settings:
+    """A text file has no types of its own, so it is told what the model's columns are."""
+
+    def named(kind: str) -> tuple[str, ...]:
+        return tuple(feature.name for feature in encoding.features if feature.kind == kind)
+
+    worded = encoding.label is not None and any(isinstance(value, str) for value in encoding.classes)
+    categorical = named(CATEGORY) + ((str(encoding.label),) if worded else ())
+    columns = replace(settings.columns, features=named(NUMBER), categorical=categorical, text=named(TEXT))
+    return replace(settings, columns=columns)
 
 
 def _partitions(tables: Sequence[Table]) -> list[Partition]:

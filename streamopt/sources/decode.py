@@ -1,6 +1,7 @@
 """From an Arrow batch to a raw Block, refusing, dropping or marking what is missing."""
 
 import contextlib
+import itertools
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -13,13 +14,16 @@ from streamopt.rows import Block, DenseRows, ReadNotes, Rows, SparseRows
 from streamopt.rows.dense import magnitude, place_columns
 from streamopt.rows.sparse import index_type
 from streamopt.sources import arrow
-from streamopt.sources.encoding import NUMBER, Encoding
+from streamopt.sources.columns import wrong_types
+from streamopt.sources.encoding import CATEGORY, NUMBER, TEXT, VECTOR, Encoding, Feature
 from streamopt.sources.labels import read_labels
 from streamopt.sources.vectors import BadRow, dense_vectors, sparse_vectors
 
 # Squares of larger values, summed over a row, would overflow float64.
 LARGEST_VALUE = 1e152
 NO_INDICES = (2**62, -1)
+# Bytes in flight for each entry that decoding makes, and for each word or category that it hashes.
+_ENTRY_BYTES, _TOKEN_BYTES = 24, 96
 
 
 class Decoder:
@@ -28,10 +32,28 @@ class Decoder:
     def __init__(self, encoding: Encoding, part: int, locate: Callable[[int], str]) -> None:
         self._encoding, self._part, self._locate = encoding, part, locate
         self._firsts = np.cumsum([0] + [feature.width or 0 for feature in encoding.dense])
+        self._vectors = [feature.name for feature in encoding.dense if feature.kind == VECTOR]
         self._schema: pa.Schema | None = None
+
+    def pieces(self, batch: pa.RecordBatch, most_bytes: int) -> list[pa.RecordBatch]:
+        """The batch, cut where its rows are longer than a table expects, or grow as they are decoded."""
+        encoding = self._encoding
+        if encoding.is_dense and all(arrow.is_list(batch.schema.field(name).type) for name in self._vectors):
+            return [batch]
+        costs = np.full(len(batch), float(_ENTRY_BYTES * encoding.dense_width))
+        for features, unit in ((encoding.hashed, _TOKEN_BYTES), (encoding.sparse, _ENTRY_BYTES / 2)):
+            for feature in features:
+                array = batch.column(feature.name)
+                single = feature.kind == CATEGORY and not pa.types.is_nested(array.type)
+                costs += unit if single else unit * arrow.entry_counts(array)
+        running = np.cumsum(costs)
+        count = int(running[-1] // most_bytes) + 1
+        cuts = sorted({0, *np.searchsorted(running, np.arange(1, count) * running[-1] / count).tolist(), len(batch)})
+        return [batch.slice(start, stop - start) for start, stop in itertools.pairwise(cuts)]
 
     def decode(self, batch: pa.RecordBatch, ids: Ints) -> Block:
         self._ids, self._magnitude = ids, 0.0
+        self._plan_for(batch.schema)
         self._dropped: Mask | None = None
         self._index_ranges: list[tuple[int, int]] = []
         block = Block(self._rows(batch), ids)
@@ -59,8 +81,10 @@ class Decoder:
             values, count = self._dense(batch).reshape(-1), len(batch)
             indices = np.tile(np.arange(width, dtype=np.int32), count)
             parts.append(SparseRows(np.arange(count + 1) * width, indices, values, width))
+        if self._encoding.hashed:
+            parts.append(self._hashed(batch))
         if self._encoding.sparse:
-            parts.append(self._interleaved([self._sparse(batch, feature.name) for feature in self._encoding.sparse]))
+            parts.append(self._interleaved([self._sparse(batch, feature) for feature in self._encoding.sparse]))
         return SparseRows.side_by_side(parts)
 
     def _dense(self, batch: pa.RecordBatch) -> Array:
@@ -68,16 +92,16 @@ class Decoder:
         largest = magnitude(matrix)
         if not largest <= LARGEST_VALUE:
             matrix = matrix.copy()
-            for feature, first in zip(self._encoding.dense, self._firsts, strict=False):
-                with self._in_column(feature.name):
-                    self._clean(matrix[:, first : first + (feature.width or 0)], lambda bad: bad.any(axis=1))
+            unsound = np.flatnonzero(~(np.abs(matrix).max(axis=0) <= np.float64(LARGEST_VALUE)))
+            for place in sorted(set((np.searchsorted(self._firsts, unsound, "right") - 1).tolist())):
+                with self._in_column(self._encoding.dense[place].name):
+                    self._clean(matrix[:, self._firsts[place] : self._firsts[place + 1]], lambda bad: bad.any(axis=1))
             largest = magnitude(np.nan_to_num(matrix))
         self._magnitude = max(self._magnitude, largest)
         return matrix
 
     def _assemble(self, batch: pa.RecordBatch) -> Array:
         """The dense features side by side; a lone list column of floats is not even copied."""
-        self._plan_for(batch.schema)
         pieces = []
         for place in self._one_by_one:
             feature = self._encoding.dense[place]
@@ -102,6 +126,8 @@ class Decoder:
         """Flat columns of one type are converted together: one by one, Python would cost more than decoding."""
         if self._schema is not None and self._schema.equals(schema):
             return
+        for name, problem in wrong_types(schema, self._encoding):  # a stream's types can change on the way
+            raise self._error(0, name, f"{problem}, in the rows from here on")
         self._schema, self._one_by_one = schema, []
         self._alike: dict[pa.DataType, tuple[list[int], list[int]]] = {}
         kinds = schema.types
@@ -115,18 +141,38 @@ class Decoder:
             else:
                 self._one_by_one.append(place)
 
-    def _sparse(self, batch: pa.RecordBatch, name: str) -> SparseRows:
-        with self._in_column(name):
-            rows, absent = sparse_vectors(batch.column(name))
+    def _hashed(self, batch: pa.RecordBatch) -> SparseRows:
+        from streamopt.sources import hashing
+
+        parts, seeds = [], itertools.count()
+        for feature in self._encoding.hashed:
+            array, width = batch.column(feature.name), feature.width or 0
+            with self._in_column(feature.name):
+                if feature.kind == TEXT:
+                    parts.append(hashing.word_rows(array, width, next(seeds)))
+                else:
+                    parts.append(hashing.category_rows(array, feature.name, width))
+                if not self._check_entries(parts[-1]):  # a hashed coordinate has no mean to fill in
+                    np.nan_to_num(parts[-1].values, copy=False)
+        return hashing.summed(parts)
+
+    def _sparse(self, batch: pa.RecordBatch, feature: Feature) -> SparseRows:
+        with self._in_column(feature.name):
+            rows, absent = sparse_vectors(batch.column(feature.name), feature.width if feature.sized else None)
             self._drop(absent, fillable=True)
-            largest = magnitude(rows.values)
-            if not largest <= LARGEST_VALUE:
-                rows.values, owners = rows.values.copy(), rows.row_of_entries()
-                self._clean(rows.values, lambda bad: np.bincount(owners[bad], minlength=len(rows)) > 0)
-                largest = magnitude(np.nan_to_num(rows.values))
-        self._magnitude = max(self._magnitude, largest)
+            self._check_entries(rows)
         self._index_ranges.append((int(rows.indices.min()), rows.dim - 1) if rows.entries else NO_INDICES)
         return rows
+
+    def _check_entries(self, rows: SparseRows) -> bool:
+        """Deal with non-finite values, and say whether there were none."""
+        largest = magnitude(rows.values)
+        if not (sound := largest <= LARGEST_VALUE):
+            rows.values, owners = rows.values.copy(), rows.row_of_entries()
+            self._clean(rows.values, lambda bad: np.bincount(owners[bad], minlength=len(rows)) > 0)
+            largest = magnitude(np.nan_to_num(rows.values))
+        self._magnitude = max(self._magnitude, largest)
+        return sound
 
     @staticmethod
     def _interleaved(columns: list[SparseRows]) -> SparseRows:

@@ -16,18 +16,23 @@ from streamopt.base.errors import InputError
 from streamopt.rows import Block, DenseRows, Rows, SparseRows
 from streamopt.sources.labels import label_key
 
-NUMBER, VECTOR, SPARSE = "number", "vector", "sparse"
+NUMBER, VECTOR, SPARSE, CATEGORY, TEXT = "number", "vector", "sparse", "category", "text"
 
 
 @stored("feature")
 @dataclass(frozen=True)
 class Feature:
-    """A column that gives `width` coordinates. A sparse one's width is None until it has been surveyed."""
+    """A column that gives `width` coordinates. All the category and text columns share the same ones.
+
+    A `sized` column has a sparse layout that states its length, and is never centred. The width of any
+    other sparse column is None until it has been surveyed.
+    """
 
     name: str
     kind: str
     width: int | None
     first_index: int = 0
+    sized: bool = False
 
 
 @stored("scaling")
@@ -44,7 +49,7 @@ class Scaling:
 @stored("encoding")
 @dataclass(frozen=True, eq=False)
 class Encoding:
-    """Coordinates run through `features` in order: numbers and vectors first, sparse columns last."""
+    """Coordinates run through `features` in order: numbers and vectors, hashed columns, then sparse ones."""
 
     features: tuple[Feature, ...]
     label: str | None = None
@@ -65,16 +70,20 @@ class Encoding:
         return [feature for feature in self.features if feature.kind == SPARSE]
 
     @cached_property
+    def hashed(self) -> list[Feature]:
+        return [feature for feature in self.features if feature.kind in (CATEGORY, TEXT)]
+
+    @cached_property
     def dense_width(self) -> int:
         return sum(feature.width or 0 for feature in self.dense)
 
     @cached_property
     def dim(self) -> int:
-        return max(1, sum(feature.width or 0 for feature in self.features))
+        return max(1, self.sparse_start + sum(feature.width or 0 for feature in self.sparse))
 
     @cached_property
     def sparse_start(self) -> int:
-        return sum(feature.width or 0 for feature in self.features if feature.kind != SPARSE)
+        return self.dense_width + sum(feature.width or 0 for feature in self.hashed[:1])
 
     @cached_property
     def columns(self) -> tuple[str, ...]:
@@ -88,7 +97,7 @@ class Encoding:
 
     @property
     def needs_moments(self) -> bool:
-        return self.standardize or self.missing == "mean"
+        return (self.standardize or self.missing == "mean") and len(self.hashed) < len(self.features)
 
     @property
     def raw_rows_are_final(self) -> bool:
@@ -127,9 +136,9 @@ class Encoding:
     def _finish_rows(self, rows: Rows) -> Rows:
         if isinstance(rows, SparseRows):
             indices, values = self.final_indices(rows.indices), rows.values
+            values = values.astype(np.float64) if self.scalings else values
             for scaling in self.scalings:
-                values = values.astype(np.float64)
-                inside = (indices >= scaling.first) & (indices < scaling.first + len(scaling.fill))
+                inside = np.flatnonzero((indices >= scaling.first) & (indices < scaling.first + len(scaling.fill)))
                 values[inside] = self._scaled(values[inside], scaling, indices[inside] - scaling.first)
             if self.scalings:
                 values[np.isnan(values)] = 0

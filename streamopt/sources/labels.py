@@ -10,8 +10,7 @@ import pyarrow as pa
 from streamopt.base.arrays import Ints, Mask, distinct
 from streamopt.base.errors import InputError, listing
 from streamopt.sources import arrow
-
-MOST_CLASSES = 1000
+from streamopt.sources.limits import check_class_count
 
 
 def label_key(value: Any) -> int:
@@ -26,28 +25,21 @@ def read_labels(array: pa.Array, column: str) -> tuple[Ints, dict[int, Any], Mas
     """Each row's key, the value behind each key, and which rows have no label."""
     array = arrow.plain(array)
     if pa.types.is_decimal(array.type) or pa.types.is_null(array.type):
-        array = array.cast(pa.float64(), safe=False)
+        array = arrow.from_decimals(array)
     absent = arrow.nulls(array)
     if arrow.is_number(array.type):
         numbers = arrow.raw_values(array)
         if numbers.dtype.kind == "f" and not np.isfinite(numbers).all():
             absent = ~np.isfinite(numbers) if absent is None else absent | ~np.isfinite(numbers)
         found = distinct(numbers if absent is None else numbers[~absent])
+        check_class_count(len(found), column)
         values, codes = found.tolist(), np.searchsorted(found, numbers)
     else:
         encoded = array.cast(pa.large_string()).dictionary_encode()
+        check_class_count(len(encoded.dictionary), column)
         values, codes = encoded.dictionary.to_pylist(), arrow.raw_values(encoded.indices)
-    check_class_count(len(values), column)
     keys = [label_key(value) for value in values]
     return (np.array([*keys, 0], np.int64).take(codes, mode="clip"), dict(zip(keys, values, strict=True)), absent)
-
-
-def check_class_count(count: int, column: str | None) -> None:
-    if count > MOST_CLASSES:
-        raise InputError(
-            f"Column {column!r} has more than {MOST_CLASSES:,} distinct values, the limit for classes. "
-            "Is it a measurement or an id rather than a label?"
-        )
 
 
 def sorted_classes(values: Iterable[Any], column: str | None) -> list[Any]:

@@ -1,22 +1,25 @@
-"""Tables that the caller already holds: Arrow tables and NumPy arrays. They are read a slice at a time."""
+"""Tables that the caller already holds: arrays, sparse matrices and data frames, read a slice at a time."""
 
 import math
 from abc import abstractmethod
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
-from streamopt.base.arrays import Array, Ints
-from streamopt.base.errors import InputError
-from streamopt.sources import arrow
+from streamopt.base.arrays import Ints
+from streamopt.base.errors import InputError, first_line
+from streamopt.sources.held import Held, HeldNumpy, HeldSparse, held, is_from, is_sparse_matrix
+from streamopt.sources.limits import check_column_count
+from streamopt.sources.slabs import Slab
 from streamopt.sources.table import ROW_OVERHEAD, Footprint, Part, Request, Table
 
 _PART_ENTRIES = 1 << 20
 _MOST_PARTS = 256
+_FRAMES = ("pandas", "polars")
 # A contiguous copy, its float64 form and a fold's temporaries.
-_ENTRY_BYTES = 32
+ENTRY_BYTES = 32
 
 
 def pandas_index_columns(schema: pa.Schema) -> frozenset[str]:
@@ -28,6 +31,12 @@ def pandas_index_columns(schema: pa.Schema) -> frozenset[str]:
     return frozenset(name for name in [*listed, *unnamed] if isinstance(name, str))
 
 
+def even_parts(rows: int, entries_per_row: float) -> list[Part]:
+    """Parts of one length, but for the last."""
+    step = math.ceil(max(1, _PART_ENTRIES / max(1, entries_per_row), rows / _MOST_PARTS))
+    return [Part(count, count) for count in (min(step, rows - start) for start in range(0, rows, step))]
+
+
 class SlicedTable(Table):
     """A table of known length whose rows can be fetched by position."""
 
@@ -35,17 +44,15 @@ class SlicedTable(Table):
 
     def __init__(self, rows: int, entries: Mapping[str, float]) -> None:
         self._entries = entries
-        wanted = _PART_ENTRIES / max(1, sum(entries.values()))
-        self._part_rows = math.ceil(max(1, wanted, rows / _MOST_PARTS))
-        counts = [min(self._part_rows, rows - start) for start in range(0, rows, self._part_rows)]
-        self.parts = [Part(count, count) for count in counts]
+        self.parts = even_parts(rows, sum(entries.values()))
+        self._part_rows = (self.parts[0].rows or 1) if rows else 1
 
     @abstractmethod
     def fetch(self, which: slice | Ints, columns: Sequence[str]) -> pa.RecordBatch: ...
 
     def footprint(self, columns: Sequence[str], scratch: bool) -> Footprint:
         entries = sum(self._entries[name] for name in columns)
-        return Footprint(int(ROW_OVERHEAD + _ENTRY_BYTES * entries), entries_per_row=entries)
+        return Footprint(int(ROW_OVERHEAD + ENTRY_BYTES * entries), entries_per_row=entries)
 
     def read(self, part: int, request: Request) -> Iterator[pa.RecordBatch]:
         step = request.batch_rows(self.footprint(request.columns, False))
@@ -63,80 +70,104 @@ class SlicedTable(Table):
         return batch
 
 
-class ArrowTable(SlicedTable):
-    def __init__(self, table: pa.Table, beside: Mapping[str, Any]) -> None:
-        for name, values in beside.items():
-            table = table.append_column(name, arrow.from_numpy(_column(name, values, len(table))))
-        self.name, self.schema, self._table = "the table", table.schema, table
-        self.not_features = pandas_index_columns(table.schema)
-        columns = zip(table.schema.names, table.columns, strict=True)
-        super().__init__(len(table), {name: _entries_per_row(column) for name, column in columns})
-
-    def fetch(self, which: slice | Ints, columns: Sequence[str]) -> pa.RecordBatch:
-        chosen = self._table.select(list(columns))
-        if isinstance(which, slice):
-            batches = chosen.slice(which.start, which.stop - which.start).to_batches()
-        else:
-            # Table.take would first join the chunks, which copies the whole table.
-            batches, first = [], 0
-            for batch in chosen.to_batches():
-                inside = which[(which >= first) & (which < first + len(batch))]
-                batches.append(batch.take(arrow.from_numpy(inside - first)))
-                first += len(batch)
-        return batches[0] if len(batches) == 1 else pa.concat_batches(batches)
-
-
 class ArrayTable(SlicedTable):
-    """Named NumPy arrays of one length: vectors are flat columns, and matrices are list columns."""
+    """Named arrays of one length, from any library: vectors are flat columns, and matrices are list columns."""
 
-    def __init__(self, columns: Mapping[str, Any]) -> None:
-        if not columns:
+    def __init__(self, columns: Mapping[str, Any] | Iterable[tuple[Any, Any]], name: str = "the array") -> None:
+        pairs = list(columns.items() if isinstance(columns, Mapping) else columns)
+        if not pairs:
             raise InputError("The source has no columns.")
-        rows = len(_column(*next(iter(columns.items())), None))
-        self._columns = {str(name): _column(name, values, rows) for name, values in columns.items()}
-        self.name = "the array"
-        self.schema = self.fetch(slice(0, 1), list(self._columns)).schema
-        super().__init__(rows, {name: values[:1].size for name, values in self._columns.items()})
+        check_column_count(len(pairs), name)
+        named = [(str(key), held(str(key), values)) for key, values in pairs]
+        rows = named[0][1].rows
+        for key, column in named:
+            if column.rows != rows:
+                raise InputError(f"{key!r} has {column.rows:,} values for {rows:,} rows.")
+        self.name, self._columns = name, dict(named)
+        self.schema = pa.schema([(key, self._converted(key, lambda c: c.type, column)) for key, column in named])
+        super().__init__(rows, {key: _entries_per_row(column) for key, column in named})
 
     @classmethod
     def of_matrix(cls, matrix: Any, beside: Mapping[str, Any]) -> "ArrayTable":
-        values = _column("x", matrix, None)
-        if values.dtype.names:
-            return cls({name: values[name] for name in values.dtype.names} | dict(beside))
-        if values.ndim != 2:
+        if isinstance(matrix, np.ndarray) and matrix.dtype.names:
+            return cls({name: matrix[name] for name in matrix.dtype.names} | dict(beside))
+        column = held("x", matrix)
+        if column.values.ndim != 2 and column.rows:
             raise InputError("The array must be a matrix, one row a point. For one feature, reshape(-1, 1).")
-        table = cls({"x": values, **beside})
+        table = cls({"x": column, **beside})
         table.anonymous = True
         return table
 
+    @classmethod
+    def of_frame(cls, frame: Any, beside: Mapping[str, Any]) -> "ArrayTable":
+        """An Arrow table or batch, or a pandas or Polars frame. A pandas index is there to be asked for by name."""
+        if isinstance(frame, pa.Table | pa.RecordBatch):
+            table = cls([*zip(frame.schema.names, frame.columns, strict=True), *beside.items()], "the table")
+            table.not_features = pandas_index_columns(frame.schema)
+            return table
+        if is_from(frame, "polars", "DataFrame"):
+            return cls([*((series.name, series) for series in frame.get_columns()), *beside.items()], "the frame")
+        taken = set(map(str, frame.columns))
+        levels = [name for name in frame.index.names if name is not None and str(name) not in taken]
+        index = {str(name): frame.index.get_level_values(name) for name in levels}
+        table = cls([*frame.items(), *index.items(), *beside.items()], "the frame")
+        table.not_features = frozenset(index)
+        return table
+
+    def matrix(self, name: str) -> Any:
+        """The caller's NumPy array or CSR matrix behind a column, if it is one."""
+        column = self._columns[name]
+        if isinstance(column, HeldSparse):
+            return column.csr
+        plain = isinstance(column, HeldNumpy) and type(column.values) is np.ndarray
+        return column.values if plain and column.values.dtype.kind in "biuf" else None
+
+    def slabs(self, column: str) -> list[Slab] | None:
+        return self._columns[column].slabs()
+
+    def slices(self, most_bytes: int) -> Iterator[pa.RecordBatch]:
+        """All its rows in order, less any column that Arrow cannot hold."""
+        columns = tuple(name for name, column in self._columns.items() if column.convertible)
+        for part in range(len(self.parts)):
+            yield from self.read(part, Request(columns, most_bytes, 0, lambda count: None))
+
+    def footprint(self, columns: Sequence[str], scratch: bool) -> Footprint:
+        reading, copies = super().footprint(columns, scratch), sum(self._columns[name].copy_bytes for name in columns)
+        return Footprint(reading.row_bytes, copies, copies, reading.entries_per_row)
+
     def fetch(self, which: slice | Ints, columns: Sequence[str]) -> pa.RecordBatch:
-        try:
-            arrays = [arrow.from_numpy(_unmasked(self._columns[name][which])) for name in columns]
-        except (pa.ArrowException, TypeError) as error:
-            raise InputError(f"The array holds values of mixed or unknown types: {error}") from error
+        arrays = [self._converted(name, lambda column: column.fetch(which), self._columns[name]) for name in columns]
         return pa.RecordBatch.from_arrays(arrays, names=list(columns))
 
+    def head(self, columns: tuple[str, ...]) -> Iterator[pa.RecordBatch]:
+        if all(isinstance(self._columns[name], HeldSparse) for name in columns):  # spares a conversion
+            return iter([pa.RecordBatch.from_arrays([self._columns[name].head(1) for name in columns], list(columns))])
+        return super().head(columns)
 
-def _column(name: str, values: Any, rows: int | None) -> Array:
+    def _converted(self, name: str, action: Any, column: Held) -> Any:
+        try:
+            return action(column)
+        except (pa.ArrowException, TypeError, OverflowError, UnicodeError) as error:
+            cause = f"holds values of mixed or unknown types: {first_line(error)}"
+            raise InputError(f"{self.name}: column {name!r} {cause}. Give it one type.") from error
+
+
+def in_memory_table(item: Any, beside: Mapping[str, Any]) -> ArrayTable | None:
+    """The table for an array, matrix, frame or dict of columns; None for anything else."""
+    if isinstance(item, pa.Table | pa.RecordBatch) or any(is_from(item, lib, "DataFrame") for lib in _FRAMES):
+        return ArrayTable.of_frame(item, beside)
+    if isinstance(item, Mapping):
+        return ArrayTable({**item, **beside})
+    if isinstance(item, pa.Array | pa.ChunkedArray) or any(is_from(item, lib, "Series") for lib in _FRAMES):
+        return ArrayTable({getattr(item, "name", None) or "x": item, **beside})
+    is_array = hasattr(item, "__array__") and not hasattr(item, "__arrow_c_stream__") and not hasattr(item, "compute")
+    if is_array or isinstance(item, list | tuple) or is_sparse_matrix(item):
+        return ArrayTable.of_matrix(item, beside)
+    return None
+
+
+def _entries_per_row(column: Held) -> float:
     try:
-        array: Array = values if hasattr(values, "filled") else np.asarray(values)
-    except ValueError as error:
-        raise InputError(f"The rows of {name!r} differ in length.") from error
-    if array.ndim not in (1, 2) or 0 in array.shape[1:] or array.dtype.kind == "c":
-        raise InputError(f"{name!r} must be a real vector or matrix, not {array.dtype} of shape {array.shape}.")
-    if rows is not None and len(array) != rows:
-        raise InputError(f"{name!r} has {len(array):,} values for {rows:,} rows.")
-    return array
-
-
-def _unmasked(values: Any) -> Array:
-    """The masked entries of a masked array are missing values."""
-    return np.asarray(values.astype(np.float64).filled(np.nan) if hasattr(values, "filled") else values)
-
-
-def _entries_per_row(column: pa.ChunkedArray) -> float:
-    if arrow.is_number(column.type) or not len(column):
-        return 1
-    if arrow.is_list(column.type):
-        return max(1, sum(len(arrow.list_parts(chunk)[1]) for chunk in column.chunks if len(chunk)) / len(column))
-    return float(max(1, column.nbytes / len(column) / 4))
+        return column.entries_per_row
+    except (pa.ArrowException, TypeError, OverflowError, UnicodeError):
+        return 1  # reading it will say what is wrong, if it is ever read

@@ -7,6 +7,8 @@ from dataclasses import dataclass
 import pyarrow as pa
 
 from streamopt.base.arrays import Ints
+from streamopt.base.sizes import MIB
+from streamopt.sources.slabs import Slab
 
 # Ids, labels, weights and the folds' per-row temporaries.
 ROW_OVERHEAD = 192
@@ -59,6 +61,8 @@ class Table(ABC):
     seekable = False
     # A second read would find nothing, so the run depends on the spool.
     one_shot = False
+    # A second read runs the user's code or query again, which may give other rows.
+    volatile = False
     # The column "x" stands for a matrix that came without names.
     anonymous = False
     # Sparse indices count from one unless a zero occurs.
@@ -66,6 +70,8 @@ class Table(ABC):
     default_label: str | None = None
     # Columns that are features only when asked for by name.
     not_features: frozenset[str] = frozenset()
+    # What the user should be told of how it was read. Reading may add to it.
+    warnings: Sequence[str] = ()
 
     @abstractmethod
     def footprint(self, columns: Sequence[str], scratch: bool) -> Footprint:
@@ -78,6 +84,20 @@ class Table(ABC):
     def take(self, part: int, offsets: Ints, request: Request) -> pa.RecordBatch:
         """The rows at these offsets into the part. Only a `seekable` table is asked."""
         raise NotImplementedError
+
+    def head(self, columns: tuple[str, ...]) -> Iterator[pa.RecordBatch]:
+        """The first rows, in small batches, to learn the shape of a column. It uses nothing up."""
+        request = Request(columns, MIB, 1 << 62, lambda count: None)
+        for part in range(len(self.parts)):
+            yield from self.read(part, request)
+
+    def slabs(self, column: str) -> list[Slab] | None:
+        """The vector column as plain matrices, end to end, if it lies so and has no nulls."""
+        return None
+
+    def verbatim(self, name: str) -> pa.Field:
+        """The column to request in order to copy `name` into an output. A text file has one of the cells as typed."""
+        return self.schema.field(name)
 
     def locate(self, part: int, offset: int) -> str:
         """Where a row is, in the words of a message."""

@@ -1,0 +1,64 @@
+"""Warnings for data that is readable but looks mistaken."""
+
+import re
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+
+from streamopt.base.arrays import Array
+from streamopt.base.errors import listing
+from streamopt.sources.files import File
+
+_TRAINING = re.compile(r"(?<![a-z])train(ing)?(?![a-z])")
+_HELD_OUT = re.compile(r"(?<![a-z])(test(ing)?|val|valid|validation|dev|eval|holdout)(?![a-z])")
+_ID_NAME = re.compile(
+    r"(?i:(.*[_ .-])?id|index|idx|row[_ .]?(id|no|num|number|nr|index)?|Unnamed: \d+|level_0|)|.*[a-z](Id|ID)"
+)
+# A column that rises by one this many times in a row is taken for a counter.
+_LEAST_COUNTED = 50
+
+
+def mixed_splits(files: Sequence[File]) -> list[str]:
+    """`files` are those of one folder or glob."""
+    training, held_out = [], []
+    for file in files:
+        trains, tests = (bool(pattern.search(file.below_root.lower())) for pattern in (_TRAINING, _HELD_OUT))
+        training += [file] * (trains and not tests)
+        held_out += [file] * tests
+    if not training or not held_out:
+        return []
+    return [
+        f"{files[0].root or 'The folder'} mixes train and test files, such as {training[0].below_root} and "
+        f"{held_out[0].below_root}, and all are used. To use only some, give a glob like 'train*'."
+    ]
+
+
+def named_like_ids(names: Iterable[str]) -> list[str]:
+    return [name for name in names if _ID_NAME.fullmatch(name)]
+
+
+def counting_columns(matrix: Array) -> list[int]:
+    """The columns of some consecutive rows that count upwards in whole numbers."""
+    if len(matrix) <= _LEAST_COUNTED:
+        return []
+    counts = (np.diff(matrix[: 4 * _LEAST_COUNTED], axis=0) == 1).all(axis=0) & (matrix[0] == np.round(matrix[0]))
+    return np.flatnonzero(counts).tolist()
+
+
+def row_ids(names: Sequence[str]) -> list[str]:
+    if not names:
+        return []
+    subject = "The feature {} looks" if len(names) == 1 else "The features {} look"
+    return [f"{subject.format(listing(map(repr, names)))} like a row id. Leave ids out with --exclude."]
+
+
+def similar_labels(classes: Sequence[Any], column: str | None) -> list[str]:
+    groups: dict[str, list[str]] = {}
+    for value in classes:
+        if isinstance(value, str):
+            groups.setdefault("".join(value.casefold().split()), []).append(value)
+    alike = [" and ".join(map(repr, group[:4])) for group in groups.values() if len(group) > 1]
+    if not alike:
+        return []
+    return [f"Labels in {column!r} that differ only in case or spacing count as separate classes: {listing(alike, 3)}."]

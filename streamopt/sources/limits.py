@@ -1,0 +1,28 @@
+"""The most that an input may have. Each is checked before memory is set aside for what it counts."""
+
+from streamopt.base.errors import InputError
+
+MOST_COLUMNS = 100_000
+MOST_DENSE_VALUES = 2**24
+MOST_SPARSE_WIDTH = 2**48
+MOST_CLASSES = 1000
+
+
+def check_column_count(count: int, where: str) -> None:
+    if count > MOST_COLUMNS:
+        raise InputError(
+            f"{where} has {count:,} columns, and the limit is {MOST_COLUMNS:,}. Put the features in one list column."
+        )
+
+
+def check_dense_width(width: float, where: str, what: str) -> None:
+    if width > MOST_DENSE_VALUES:
+        raise InputError(f"{where}: {what} has {width:,.0f} values a row, and the limit is {MOST_DENSE_VALUES:,}.")
+
+
+def check_class_count(count: int, column: str | None) -> None:
+    if count > MOST_CLASSES:
+        raise InputError(
+            f"Column {column!r} has more than {MOST_CLASSES:,} distinct values, the limit for classes. "
+            "Is it a measurement or an id rather than a label?"
+        )
