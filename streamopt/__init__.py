@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from streamopt.engine.fold import Fold
     from streamopt.models.result import Result, load
     from streamopt.rows import Block
+    from streamopt.solvers.sublinear.tuning import Sublinear
 
 __version__ = "0.1.0"
 __all__ = [
@@ -33,6 +34,7 @@ __all__ = [
     "Result",
     "StreamoptError",
     "StreamoptWarning",
+    "Sublinear",
     "ball",
     "fold",
     "game",
@@ -50,6 +52,7 @@ _HOMES = {
     "base.options": "Progress",
     "rows": "Block",
     "engine.fold": "Fold",
+    "solvers.sublinear.tuning": "Sublinear",
     "models.result": "Result load",
     "api": "ball fold game inspect predict qp svm verify",
 }

@@ -3,7 +3,7 @@
 import clarabel
 import numpy as np
 import scipy.sparse as sp
-from scipy.optimize import linprog
+from scipy.optimize import linprog, nnls
 
 
 def simplex_qp(gram, linear=0.0, groups=None, cap=np.inf):
@@ -35,8 +35,23 @@ def ball_radius(gram, nu=0.0):
 
 
 def hard_margin(gram, signs, intercept=True):
+    if len(gram) <= 100:
+        values, basis = np.linalg.eigh(gram)
+        return hard_margin_of_rows(basis * np.sqrt(np.maximum(values, 0)), signs, intercept)
     groups = [signs > 0, signs < 0] if intercept else None
     return max(0.0, simplex_qp(gram * np.outer(signs, signs), groups=groups)) ** 0.5 / (1 + intercept)
+
+
+def hard_margin_of_rows(rows, signs, intercept=True):
+    """The distance from zero to the hull of the signed rows, or of all half-differences, by non-negative least squares."""
+    if intercept:
+        points = (rows[signs > 0][:, None] - rows[signs < 0]).reshape(-1, rows.shape[1]) / 2
+    else:
+        points = rows * signs[:, None]
+    scale = np.abs(points).max() or 1.0
+    system = np.vstack([points.T / scale, np.ones(len(points))])
+    weights = nnls(system, np.eye(len(system))[-1], maxiter=100 * len(points))[0]
+    return np.linalg.norm(weights @ points) / weights.sum()
 
 
 def kernel_svm_optimum(gram, signs, C=1.0, intercept=True):

@@ -16,6 +16,7 @@ import numpy as np
 
 from streamopt.base.errors import InputError, StreamoptError, first_line
 from streamopt.base.outputs import atomic_output
+from streamopt.base.storage import file_size, open_input, remote_cause
 
 T = TypeVar("T")
 MANIFEST = "streamopt.json"
@@ -70,20 +71,20 @@ def read_archive(path: str | os.PathLike[str], kind: str, version: int) -> Any:
 
 
 def is_archive(path: str) -> bool:
-    if not os.path.isfile(path) or not zipfile.is_zipfile(path):
+    if not file_size(path):
         return False
     try:
-        with zipfile.ZipFile(path) as archive:
+        with _open(path) as file, zipfile.ZipFile(file) as archive:
             return MANIFEST in archive.namelist()
-    except zipfile.BadZipFile:
+    except (zipfile.BadZipFile, OSError):
         return False
 
 
 def _open(path: str) -> IO[bytes]:
     try:
-        return open(path, "rb")
+        return open_input(path)
     except OSError as error:
-        raise InputError(f"Cannot read {path}: {first_line(error)}.") from error
+        raise InputError(f"Cannot read {path}: {remote_cause(error)}.") from error
 
 
 def _new_member(archive: zipfile.ZipFile, suffix: str) -> tuple[str, IO[bytes]]:

@@ -36,7 +36,7 @@ def options_of(args: argparse.Namespace) -> dict[str, Any]:
 
 
 def add_data(parser: Parser) -> None:
-    parser.add_argument("data", nargs="+", metavar="DATA", help="files, folders or quoted globs")
+    parser.add_argument("data", nargs="+", metavar="DATA", help="files, folders, quoted globs, s3:// addresses, or - for an Arrow stream")
 
 
 def add_ball(parser: Any) -> None:

@@ -1,6 +1,5 @@
 """A solver's state on disk, with enough about the run to refuse it to any other."""
 
-import os
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,6 +7,7 @@ from streamopt.base.archive import read_archive, stored, write_archive
 from streamopt.base.errors import InputError, listing
 from streamopt.base.options import flag
 from streamopt.base.sizes import format_size
+from streamopt.base.storage import file_size
 from streamopt.engine.ledger import Record
 
 VERSION = 1
@@ -31,7 +31,7 @@ class Checkpoint:
     def __init__(self, path: str, options: dict[str, str], budget: int) -> None:
         self._path, self._options, self._budget = path, options, budget
         self.saved: Saved | None = None
-        if os.path.exists(path) and os.path.getsize(path):
+        if file_size(path):
             self.saved = read_archive(path, "checkpoint", VERSION)
             self._check_options(self.saved)
 

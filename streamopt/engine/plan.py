@@ -105,7 +105,7 @@ def make_plan(dataset: Dataset, resources: Resources, whole_process: bool, extra
         dense_width=dataset.encoding.dense_width,
         row_bytes=row_bytes,
         data_bytes=None if rows is None else rows * row_bytes,
-        wants_spool=resources.spool != "none" and not all(table.seekable for table in dataset.tables),
+        wants_spool=resources.spool != "none" and not dataset.cheap_to_reread,
         scratch=scratch,
     )
     budget = default_budget() if resources.memory is None else resources.memory

@@ -22,7 +22,7 @@ from streamopt.base.arrays import Floats, Ints, held_bytes
 from streamopt.base.errors import OutputError, first_line
 from streamopt.engine.feed import Feed
 from streamopt.engine.fold import Errand
-from streamopt.engine.spool import read_at, write_at
+from streamopt.engine.spool import ReadBuffer, read_at, write_at
 from streamopt.engine.stop import Halt
 from streamopt.engine.survey import Facts
 from streamopt.rows import Block
@@ -121,7 +121,8 @@ class ShuffledPass(Errand[Any]):
         random = np.random.default_rng(derive_seed(self._shuffle.seed, f"sweep {self._number}"))
         readers = self._slices(feed)
         groups = np.array_split(random.permutation(len(readers)), math.ceil(len(readers) / _SLICES_PER_WINDOW))
-        window = None
+        # Fresh memory for each window would cost a page fault for every few rows.
+        window, buffers = None, [(ReadBuffer(), ReadBuffer()) for _ in range(2)]
         for place in range(len(groups) + 1):
             if feed.stop.reason:
                 raise Halt(feed.stop.reason)
@@ -129,7 +130,8 @@ class ShuffledPass(Errand[Any]):
             if window is not None:
                 tasks.append(functools.partial(self._update, window, place / len(groups)))
             if place < len(groups):
-                tasks.append(functools.partial(self._read, [readers[at] for at in groups[place]], feed, random))
+                chosen = [readers[at] for at in groups[place]]
+                tasks.append(functools.partial(self._read, chosen, feed, random, buffers[place % 2]))
             window = feed.map(lambda task: task(), tasks)[-1] if tasks else None
         feed.ledger.hold(held_bytes(self._descents, set(feed.booked)))
 
@@ -157,12 +159,13 @@ class ShuffledPass(Errand[Any]):
         pairs = zip(feed.dataset.partitions, facts.partition_rows.tolist(), strict=True)
         return [functools.partial(take, partition, span) for partition, rows in pairs for span in _spans(rows, most)]
 
-    def _read(self, readers: list[Callable[[], Block]], feed: Feed, random: np.random.Generator) -> _Window | None:
+    def _read(self, readers: list[Callable[[], Block]], feed: Feed, random: np.random.Generator, buffers: Sequence[ReadBuffer]) -> _Window | None:
         slices = [block for block in (read() for read in readers) if len(block)]
         if not slices:
             return None
         cuts = np.cumsum([len(block) for block in slices[:-1]], dtype=np.int64)
-        block = Block.stack(slices)
+        spare = iter(buffers)
+        block = Block.stack(slices, lambda count, dtype: next(spare).array(count, dtype))
         del slices
         block = feed.encoding.finish(block)
         feed.ledger.count_rows(len(block), block.rows.entries, False)

@@ -68,7 +68,7 @@ class ReadBuffer:
     def array(self, count: int, dtype: np.dtype[Any]) -> Array:
         size = count * dtype.itemsize
         if size > len(self._bytes):
-            self._bytes = np.empty(size, np.uint8)
+            self._bytes = np.empty(size + size // 8, np.uint8)
         return self._bytes[:size].view(dtype)
 
 

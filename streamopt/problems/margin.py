@@ -132,8 +132,8 @@ class Margin(Objective[Floats]):
     def settle(self, summary: Floats) -> tuple[Point, float]:
         positive, negative, size = map(float, summary)
         vector, intercept = self.point.vector, self._problem.intercept
-        if not vector.squared_norm + vector.rounding > 0:
-            return Point(vector), 0.0
+        if not vector.squared_norm > vector.rounding:
+            return Point(vector.scaled(0.0)), 0.0
         nearest = -(positive + negative) / 2 if intercept else -max(positive, negative)
         scale = 1 / nearest if nearest > 0 else 1.0
         scaled = vector.scaled(scale)
@@ -141,7 +141,7 @@ class Margin(Objective[Floats]):
         reached = nearest - ROUNDING * size - EPS * abs(offset) / scale - vector.score_rounding
         # A classifier that errs has a negative margin, which a smaller norm makes worse.
         norm = vector.squared_norm + math.copysign(vector.rounding, reached)
-        return Point(scaled, offset), reached / math.sqrt(norm) if norm > 0 else -math.inf
+        return Point(scaled, offset), reached / math.sqrt(norm)
 
 
 @stored("soft margin")

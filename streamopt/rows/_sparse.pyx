@@ -11,16 +11,24 @@ ctypedef fused index:
     int32_t
     int64_t
 
+cdef extern from *:
+    void __builtin_prefetch(const void*) nogil
+
+# A wide vector does not fit the cache, so its entries are asked for this many steps ahead.
+cdef enum:
+    AHEAD = 96
+
 
 def dot(const int64_t[::1] starts, const index[::1] indices, const real[::1] values,
         const double[:, ::1] vectors, double[:, ::1] out):
-    cdef Py_ssize_t c, i, at, width = vectors.shape[1]
+    cdef Py_ssize_t c, i, at, width = vectors.shape[1], last = indices.shape[0] - 1
     cdef double total
     with nogil:
         for c in range(vectors.shape[0]):
             for i in range(starts.shape[0] - 1):
                 total = 0
                 for at in range(starts[i], starts[i + 1]):
+                    __builtin_prefetch(&vectors[c, indices[min(at + AHEAD, last)]])
                     if indices[at] < width:
                         total += values[at] * vectors[c, indices[at]]
                 out[c, i] = total
@@ -28,7 +36,7 @@ def dot(const int64_t[::1] starts, const index[::1] indices, const real[::1] val
 
 def tdot(const int64_t[::1] starts, const index[::1] indices, const real[::1] values,
          const double[:, ::1] weights, double[:, ::1] out):
-    cdef Py_ssize_t c, i, at, width = out.shape[1]
+    cdef Py_ssize_t c, i, at, width = out.shape[1], last = indices.shape[0] - 1
     cdef double weight
     with nogil:
         for c in range(weights.shape[0]):
@@ -36,6 +44,7 @@ def tdot(const int64_t[::1] starts, const index[::1] indices, const real[::1] va
                 weight = weights[c, i]
                 if weight != 0:
                     for at in range(starts[i], starts[i + 1]):
+                        __builtin_prefetch(&out[c, indices[min(at + AHEAD, last)]])
                         if indices[at] < width:
                             out[c, indices[at]] += weight * values[at]
 

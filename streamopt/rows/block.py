@@ -1,6 +1,6 @@
 """A Block: some rows with their ids and per-row values. It is what every fold absorbs."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -11,6 +11,8 @@ from streamopt.base.arrays import Array, Floats, Ints
 from streamopt.rows.dense import DenseRows
 from streamopt.rows.matrix import Rows
 from streamopt.rows.sparse import SparseRows, starts_of
+
+Allocate = Callable[[int, np.dtype[Any]], Array]
 
 
 @dataclass(frozen=True)
@@ -66,18 +68,23 @@ class Block:
             yield from (self.take(slice(at, at + most_rows)) for at in range(0, len(self), most_rows))
 
     @staticmethod
-    def stack(blocks: Sequence["Block"]) -> "Block":
+    def stack(blocks: Sequence["Block"], allocate: Allocate = np.empty) -> "Block":
         columns = zip(*(block.sides() for block in blocks), strict=True)
         sides: list[Any] = [None if pieces[0] is None else np.concatenate(pieces) for pieces in columns]
-        return Block(stack_rows([block.rows for block in blocks]), *sides)
+        return Block(stack_rows([block.rows for block in blocks], allocate), *sides)
 
 
-def stack_rows(parts: Sequence[Rows]) -> Rows:
-    """One copy of all the rows, which are all dense or all sparse."""
-    values = np.concatenate([part.values for part in parts])
+def stack_rows(parts: Sequence[Rows], allocate: Allocate = np.empty) -> Rows:
+    """One copy of all the rows, which are all dense or all sparse. `allocate` supplies the large arrays."""
+
+    def joined(arrays: list[Array]) -> Array:
+        space = allocate(sum(array.size for array in arrays), np.result_type(*{array.dtype for array in arrays}))
+        return np.concatenate(arrays, out=space.reshape(-1, *arrays[0].shape[1:]))
+
+    values = joined([part.values for part in parts])
     sparse = [part for part in parts if isinstance(part, SparseRows)]
     if not sparse:
         return DenseRows(values)
     starts = starts_of(np.concatenate([np.diff(part.starts) for part in sparse]))
-    indices = np.concatenate([part.indices for part in sparse])
+    indices = joined([part.indices for part in sparse])
     return SparseRows(starts, indices, values, max(part.dim for part in sparse))

@@ -7,6 +7,7 @@ import numpy as np
 from streamopt.base.archive import stored
 from streamopt.base.arrays import Array, Floats, Ints
 from streamopt.rows import _dense
+from streamopt.rows.gram import Gram
 from streamopt.rows.matrix import Center, Rows
 
 # From this many vectors on, a float64 copy and BLAS beat the fused loop.
@@ -80,13 +81,11 @@ class DenseRows(Rows):
         sums = sums[0] if weights.ndim == 1 else sums
         return sums if out is None else np.add(out, sums, out=out)
 
-    def add_gram(
-        self, out: Floats, which: Ints, factors: Floats, origin: Floats | None, sign: float, rough: bool
-    ) -> None:
-        if len(which):
-            scaled = np.empty((len(which), self.dim + 1), np.float32 if rough else np.float64)
-            _dense.gather(self.values, which, factors, self._point(origin), scaled)
-            (np.add if sign > 0 else np.subtract)(out, scaled.T @ scaled, out=out)
+    def add_gram(self, gram: Gram, which: Ints, factors: Floats, origin: Floats | None, sign: float) -> None:
+        while len(which):
+            space = gram.space_for(len(which), sign)
+            _dense.gather(self.values, which[: len(space)], factors, self._point(origin), space)
+            which, factors = which[len(space) :], factors[len(space) :]
 
     def cross(self, other: "DenseRows") -> Floats:
         mine = self.to_dense()

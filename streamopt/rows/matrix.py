@@ -7,6 +7,7 @@ from typing import Self
 import numpy as np
 
 from streamopt.base.arrays import Array, Floats, Ints
+from streamopt.rows.gram import Gram
 
 
 class Center:
@@ -64,10 +65,8 @@ class Rows(ABC):
         """Aᵀ·v for a vector v, or for each of k vectors (k × n), giving k × dim. It adds to `out`."""
 
     @abstractmethod
-    def add_gram(
-        self, out: Floats, which: Ints, factors: Floats, origin: Floats | None, sign: float, rough: bool
-    ) -> None:
-        """Add sign · Σ fᵢ² zᵢzᵢᵀ to `out`, for zᵢ = (row which[i], 1). `rough` allows float32."""
+    def add_gram(self, gram: Gram, which: Ints, factors: Floats, origin: Floats | None, sign: float) -> None:
+        """Add sign · Σ fᵢ² zᵢzᵢᵀ to `gram`, for zᵢ = (row which[i], 1)."""
 
     @abstractmethod
     def cross(self, other: Self) -> Floats:

@@ -10,6 +10,7 @@ from streamopt.base.archive import stored
 from streamopt.base.arrays import Array, Floats, Ints, distinct, find_sorted
 from streamopt.rows import _sparse
 from streamopt.rows.dense import as_matrix
+from streamopt.rows.gram import Gram
 from streamopt.rows.matrix import Center, Rows
 
 _CANCELLATION = 32 * float(np.finfo(np.float64).eps)
@@ -117,10 +118,8 @@ class SparseRows(Rows):
         _sparse.tdot(self.starts, self.indices, self.values, as_matrix(weights, len(self)), np.atleast_2d(out))
         return out
 
-    def add_gram(
-        self, out: Floats, which: Ints, factors: Floats, origin: Floats | None, sign: float, rough: bool
-    ) -> None:
-        _sparse.add_gram(self.starts, self.indices, self.values, which, factors, sign, out[: self.dim + 1])
+    def add_gram(self, gram: Gram, which: Ints, factors: Floats, origin: Floats | None, sign: float) -> None:
+        _sparse.add_gram(self.starts, self.indices, self.values, which, factors, sign, as_matrix(gram.sums, self.dim + 1))
 
     def cross(self, other: "SparseRows") -> Floats:
         used, by_column = other._by_column

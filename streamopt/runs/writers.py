@@ -10,6 +10,7 @@ import pyarrow.parquet as pq
 from streamopt.base.errors import OptionError
 from streamopt.base.outputs import atomic_output
 from streamopt.base.sizes import MIB
+from streamopt.base.storage import is_remote
 from streamopt.sources import arrow
 
 _GROUP_BYTES = 8 * MIB
@@ -21,7 +22,7 @@ def write_batches(
     path: str, schema: pa.Schema, batches: Iterable[pa.RecordBatch], group_bytes: int = _GROUP_BYTES
 ) -> int:
     """Returns the number of rows written."""
-    suffix, rows = os.path.splitext(path)[1].lower(), 0
+    suffix, rows = os.path.splitext(path.partition("?")[0] if is_remote(path) else path)[1].lower(), 0
     as_text = suffix in (".csv", ".tsv")
     if as_text:
         for field in schema:

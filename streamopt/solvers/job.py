@@ -57,16 +57,16 @@ class Job:
     def spool_asked(self) -> bool:
         return self.scheduler.resources.spool is not None
 
-    def survey(self, opening: Fold[Any] | None = None, *, may_spool: bool = True) -> Any:
+    def survey(self, opening: Fold[Any] | None = None, *, may_spool: bool = True, always: bool = False) -> Any:
         """Run the first pass, settle `problem` and `facts`, and return the summary of `opening`.
 
         `opening` sees raw blocks; see `Encoding.raw_rows_are_final`. When a checkpoint is being resumed it
-        is left out and None is returned, because the solver's state is about to be replaced.
+        is left out and None is returned, because the solver's state is about to be replaced; unless `always`.
         """
         scheduler, problem = self.scheduler, self.problem
+        opening = None if scheduler.resuming and not always else opening
         if scheduler.facts is not None:  # `auto` has turned to another method
-            return None if opening is None or scheduler.resuming else scheduler.run(opening)
-        opening = None if scheduler.resuming else opening
+            return None if opening is None else scheduler.run(opening)
         statistic = None if self.settled else problem.statistic()
         shared = None if self.dataset.encoding.needs_moments else statistic
         guests = [self.sampler(_PREVIEW_ROWS, MIB, every_class=False), *filter(None, (shared, opening))]
@@ -77,6 +77,11 @@ class Job:
             self.problem = problem.fitted(self.facts, measured)
         self.preview = self.finished(summaries[0])
         return summaries[-1] if opening else None
+
+    def adopt(self, facts: Facts) -> None:
+        """In place of `survey`, for a method that knows the facts without a pass."""
+        self.scheduler.adopt(self._with_classes_checked(facts))
+        self.problem = self.problem.fitted(self.facts, None)
 
     def sampler(self, size: int, most_bytes: float, every_class: bool = True) -> Sample:
         """A fold for `survey` that draws up to `size` rows, in about `most_bytes` for each worker."""

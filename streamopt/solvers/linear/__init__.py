@@ -10,7 +10,7 @@ from streamopt.solvers.linear.space import Space
 from streamopt.solvers.solver import Team
 from streamopt.sources.encoding import Encoding
 
-_SAMPLE_ROWS_PER_COLUMN = 200
+_SAMPLE_ROWS_PER_COLUMN = 400
 _SAMPLE_BYTES = 40 * MIB
 # Past this many columns, forming and factoring a Hessian takes longer than the other methods' passes.
 _MOST_NEWTON_COLUMNS = 4096

@@ -1,6 +1,7 @@
-"""One window of dual coordinate descent. Each loop returns Σ yᵢ Δαᵢ over the window.
+"""The linear solvers' loops over rows.
 
-The score of a row is w·x + bias + ρ · (that sum so far); coordinate.py has the mathematics.
+`sparse` and `dense` run dual coordinate descent over one window, and return Σ yᵢ Δαᵢ and the duality gap
+that they met. The score of a row is w·x + bias + ρ · (that sum so far); coordinate.py has the mathematics.
 """
 
 from libc.stdint cimport int32_t, int64_t
@@ -21,41 +22,52 @@ cdef extern from "vector_loops.h" nogil:
     void __builtin_prefetch(const void*)
 
 
-cdef inline double move(double* alpha, double sign, double cost, double score, double curvature) noexcept nogil:
-    """Set α to its best value, and return y times the change."""
-    cdef double ridge = 0.5 / cost, before = alpha[0]
-    alpha[0] = max(0.0, before + (1 - sign * score - ridge * before) / (curvature + ridge))
+cdef inline double move(double* alpha, double sign, double cost, double score, double curvature, double* gap) noexcept nogil:
+    """Set α to its best value, and return y times the change. The row's share of the gap is added to `gap`."""
+    cdef double ridge = 0.5 / cost, before = alpha[0], slack = 1 - sign * score
+    gap[0] += cost * max(slack, 0.0) * slack - before * (slack - 0.5 * ridge * before)
+    alpha[0] = max(0.0, before + (slack - ridge * before) / (curvature + ridge))
     return sign * (alpha[0] - before)
 
 
 def sparse(const int64_t[::1] starts, const index[::1] indices, const real[::1] values, const int64_t[::1] order,
            const double[::1] signs, const double[::1] costs, double[::1] alpha, double[::1] w, double bias, double rho):
     cdef Py_ssize_t turn, i, at, ahead, count = order.shape[0]
-    cdef double balance = 0, score, norm, change
+    cdef double balance = 0, gap = 0, score, norm, change
     with nogil:
         for turn in range(count):
-            i, ahead = order[turn], order[min(turn + 2, count - 1)]
-            for at in range(starts[ahead], min(starts[ahead + 1], starts[ahead] + 128), 8):
+            # Everything here is a cache miss unless it is asked for some rows ahead.
+            ahead = order[min(turn + 8, count - 1)]
+            __builtin_prefetch(&starts[ahead])
+            __builtin_prefetch(&signs[ahead])
+            __builtin_prefetch(&costs[ahead])
+            __builtin_prefetch(&alpha[ahead])
+            ahead = order[min(turn + 5, count - 1)]
+            for at in range(starts[ahead], min(starts[ahead + 1] + 15, starts[ahead] + 128), 16):
                 __builtin_prefetch(&indices[at])
                 __builtin_prefetch(&values[at])
+            ahead = order[min(turn + 2, count - 1)]
+            for at in range(starts[ahead], starts[ahead + 1]):
+                __builtin_prefetch(&w[indices[at]])
+            i = order[turn]
             if costs[i] == 0:
                 continue
             score, norm = 0, 0
             for at in range(starts[i], starts[i + 1]):
                 score += values[at] * w[indices[at]]
                 norm += <double> values[at] * values[at]
-            change = move(&alpha[i], signs[i], costs[i], score + bias + rho * balance, norm + rho)
+            change = move(&alpha[i], signs[i], costs[i], score + bias + rho * balance, norm + rho, &gap)
             if change != 0:
                 balance += change
                 for at in range(starts[i], starts[i + 1]):
                     w[indices[at]] += change * values[at]
-    return balance
+    return balance, gap
 
 
 def dense(const real[:, ::1] rows, const double[::1] origin, const double[::1] norms, const int64_t[::1] order,
           const double[::1] signs, const double[::1] costs, double[::1] alpha, double[::1] w, double bias, double rho):
     cdef Py_ssize_t turn, i, d = rows.shape[1]
-    cdef double balance = 0, score, change
+    cdef double balance = 0, gap = 0, score, change
     with nogil:
         for turn in range(order.shape[0]):
             i = order[turn]
@@ -65,10 +77,32 @@ def dense(const real[:, ::1] rows, const double[::1] origin, const double[::1] n
                 dot_float(&rows[i, 0], 1, d, &origin[0], &w[0], 1, &score)
             else:
                 dot_double(&rows[i, 0], 1, d, &origin[0], &w[0], 1, &score)
-            change = move(&alpha[i], signs[i], costs[i], score + bias + rho * balance, norms[i] + rho)
+            change = move(&alpha[i], signs[i], costs[i], score + bias + rho * balance, norms[i] + rho, &gap)
             balance += change
             if real is float:
                 tdot_float(&rows[i, 0], 1, d, &origin[0], &change, 1, &w[0])
             else:
                 tdot_double(&rows[i, 0], 1, d, &origin[0], &change, 1, &w[0])
-    return balance
+    return balance, gap
+
+
+def add_losses_between(const double[::1] before, const double[::1] after, const double[::1] costs,
+                       const double[::1] steps, double[::1] out):
+    """Add to out[k] the loss at the share steps[k] of the way from one vector of slacks to another."""
+    cdef Py_ssize_t i, k
+    cdef double slack, fixed = 0, linear = 0, square = 0, change
+    with nogil:
+        for i in range(before.shape[0]):
+            change = after[i] - before[i]
+            if (before[i] > 0) == (after[i] > 0):
+                # The usual case is a parabola or nothing, and is summed without a branch on which.
+                slack = costs[i] * (before[i] > 0)
+                fixed += slack * before[i] * before[i]
+                linear += slack * before[i] * change
+                square += slack * change * change
+            else:
+                for k in range(steps.shape[0]):
+                    slack = max(0.0, before[i] + steps[k] * change)
+                    out[k] += costs[i] * slack * slack
+        for k in range(steps.shape[0]):
+            out[k] += fixed + steps[k] * (2 * linear + steps[k] * square)

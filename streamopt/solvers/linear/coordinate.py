@@ -3,17 +3,21 @@
     minimise  ½‖w‖² + Σ αᵢ² / 4Csᵢ − Σ αᵢ + λS + ½ρS²,   α ≥ 0,   w = Σ αᵢyᵢxᵢ,   S = Σ αᵢyᵢ
 
 The last two terms are an augmented Lagrangian for S = 0, which frees the intercept λ + ρS. While a sweep
-moves α, it also certifies the sweep before: the objective of that sweep's point, and the bound of its α.
+moves α, it can certify the sweep before: the objective of that sweep's point, and the bound of its α.
+That doubles its work, so it is left out while the gap that the sweeps meet show it to be pointless.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from streamopt.base.archive import stored
 from streamopt.base.arrays import Floats, Ints
 from streamopt.base.sizes import MIB
+from streamopt.engine.fold import Step
 from streamopt.engine.shuffling import Descent, Shuffle, ShuffledPass
 from streamopt.problems.implicit_dual import bound_from_sides
 from streamopt.problems.margin import SoftMargin
@@ -21,6 +25,7 @@ from streamopt.problems.problem import Point, Solution
 from streamopt.rows import Block, Center, SparseRows
 from streamopt.solvers.job import Job
 from streamopt.solvers.linear import _descent
+from streamopt.solvers.linear.quasi_newton import LEAST_PAIRS, QuasiNewton, QuasiNewtonState, working_vectors
 from streamopt.solvers.linear.space import Space
 from streamopt.solvers.solver import STALLED, Solver, State, Team
 
@@ -30,6 +35,9 @@ _PENALTY = 0.1
 _AVERAGED = 0.3
 _WINDOW_BYTES = (2 * MIB, 12 * MIB)
 _VECTORS = 5
+_REVIEWED_EVERY = 12
+# Closing less of the gap than this between two reviews, the sweeps are slower than L-BFGS.
+_LEAST_HEADWAY = 4
 _MOST_IDLE = 20
 
 
@@ -46,6 +54,11 @@ class CoordinateState(State):
     multiplier: float = 0.0
     rho: float | None = None
     warm: bool = False
+    # The gap that the last sweep met row by row, and whether the next one certifies.
+    met_gap: float = math.inf
+    certifies: bool = True
+    # The gap met at the last multiple of `_REVIEWED_EVERY` sweeps.
+    reviewed_gap: float = math.inf
     sweeps: int = 0
     idle: int = 0
 
@@ -55,12 +68,15 @@ class Sweep(Descent):
         self._problem, self._state, self.values = problem, state, state.alpha
         dim = len(state.trial) - 1
         self.objective = problem.objective(Space(dim, None, state.origin).narrow_point(state.trial))
-        self.loss, self.mass, self.ridge, self.pull = 0.0, np.zeros(2), np.zeros(2), np.zeros((2, dim))
+        self.loss, self.mass, self.ridge = 0.0, np.zeros(2), np.zeros(2)
+        self.pull, self.met_gap = np.zeros((2, dim * state.certifies)), 0.0
         self.mean, self.averaged = np.zeros(dim + 1), 0
         self._w = np.zeros(dim) if state.w is None else state.w
         state.w = self._w
 
     def look(self, block: Block, values: Floats) -> None:
+        if not self._state.certifies:
+            return
         slack = self.objective.pressure(block)
         self.loss = self.objective.tally(self.loss, block, slack)
         if self._state.warm:
@@ -80,10 +96,12 @@ class Sweep(Descent):
         bias = state.multiplier + state.rho * state.balance
         common = (order, self._problem.signs(block), self._problem.costs(block), values, self._w, bias, state.rho)
         if isinstance(rows, SparseRows):
-            state.balance += _descent.sparse(rows.starts, rows.indices, rows.values, *common)
+            change, gap = _descent.sparse(rows.starts, rows.indices, rows.values, *common)
         else:
             origin = np.zeros(rows.dim) if state.origin is None else state.origin
-            state.balance += _descent.dense(rows.values, origin, self._norms(block), *common)
+            change, gap = _descent.dense(rows.values, origin, self._norms(block), *common)
+        state.balance += change
+        self.met_gap += gap
         if progress > 1 - _AVERAGED:
             self.mean[:-1] += self._w
             self.mean[-1] += state.multiplier + state.rho * state.balance
@@ -95,10 +113,13 @@ class Sweep(Descent):
 
 
 class Coordinate(Solver):
-    state: CoordinateState
+    """On badly scaled columns the sweeps crawl. If there is room for L-BFGS, that then takes over."""
 
-    def __init__(self, problem: SoftMargin, space: Space, shuffle: Shuffle, tol: float) -> None:
-        self._problem, self._space, self._shuffle, self._tol = problem, space, shuffle, tol
+    def __init__(self, problem: SoftMargin, space: Space, shuffle: Shuffle, job: Job, pairs: int) -> None:
+        self._relief = QuasiNewton(problem, space, job.search.tol, pairs) if pairs >= LEAST_PAIRS else None
+        self._problem, self._space, self._shuffle, self._tol = problem, space, shuffle, job.search.tol
+        resources = job.scheduler.resources
+        self._may_be_cut_short = resources.max_passes is not None or resources.max_time is not None
         self.state = CoordinateState(trial=np.zeros(space.dim + 1), origin=space.origin)
 
     def begin(self, sample: None, warm: Point | None) -> None:
@@ -106,16 +127,33 @@ class Coordinate(Solver):
         if warm is not None:
             state.trial, state.warm = self._space.position(warm, self._problem.intercept), True
         state.best = Solution(self._space.point(state.trial), dual=0.0)
+        state.certifies = state.warm or self._may_be_cut_short
 
-    def next_step(self) -> ShuffledPass:
+    def next_step(self) -> Step:
+        if self._relief is not None and isinstance(self.state, QuasiNewtonState):
+            self._relief.state = self.state
+            return self._relief.next_step()
         return ShuffledPass(Sweep(self._problem, self.state), self._shuffle, self.state.sweeps)
 
-    def advance(self, summary: Sweep) -> None:
+    def advance(self, summary: Any) -> None:
+        if self._relief is not None and not isinstance(summary, Sweep):
+            self._relief.advance(summary)
+            return
+        self._take_in(summary)
+        state = self.state
+        if state.status is None and state.sweeps % _REVIEWED_EVERY == 2 and self._relief is not None:
+            if state.met_gap * _LEAST_HEADWAY > state.reviewed_gap:
+                trial = Space(self._space.dim, None, state.origin).position(state.best.point, self._problem.intercept)
+                self.state = QuasiNewtonState(best=state.best, trial=trial, origin=state.origin)
+            state.reviewed_gap = state.met_gap
+
+    def _take_in(self, summary: Sweep) -> None:
         state, problem, before = self.state, self._problem, self.state.best
         state.alpha, state.sweeps = summary.values, state.sweeps + 1
-        state.best = problem.improved(before, *summary.objective.settle(summary.loss))
-        state.best = problem.tightened(state.best, bound_from_sides(problem, summary.mass, summary.ridge, summary.pull))
-        state.idle = state.idle + 1 if state.best is before else 0
+        if state.certifies:
+            bound = bound_from_sides(problem, summary.mass, summary.ridge, summary.pull)
+            state.best = problem.tightened(problem.improved(before, *summary.objective.settle(summary.loss)), bound)
+            state.idle = state.idle + 1 if state.best is before else 0
         if problem.is_solved(state.best, self._tol) or state.idle > _MOST_IDLE:
             state.w = state.alpha = None
             state.trial = state.trial[:0].copy()
@@ -128,6 +166,16 @@ class Coordinate(Solver):
             state.multiplier += (state.rho or 0.0) * state.balance
             if summary.averaged:
                 state.trial = np.divide(summary.mean, summary.averaged, out=summary.mean)
+            state.certifies = self._may_be_cut_short or self._is_worth_certifying(summary.met_gap)
+            state.met_gap = summary.met_gap
+
+    def _is_worth_certifying(self, met_gap: float) -> bool:
+        state = self.state
+        # Now and then regardless, so that an interrupted run has a recent model.
+        if state.best.objective is None or state.sweeps % _REVIEWED_EVERY == 1:
+            return True
+        expected = met_gap * min(1.0, met_gap / state.met_gap) if state.met_gap > 0 else 0.0
+        return not expected > 1.5 * self._tol * state.best.objective
 
 
 def team_of_coordinate(job: Job, parts: Sequence[SoftMargin], space: Space, answers: int) -> Team:
@@ -139,12 +187,14 @@ def team_of_coordinate(job: Job, parts: Sequence[SoftMargin], space: Space, answ
     # The readers are idle by now, and a window takes their place.
     room = plan.solver_bytes - answers + plan.workers * plan.batch_bytes
     window = int(max(least_window, min(_WINDOW_BYTES[1], (room - each) / 4)))
+    for_relief = room
     room -= 3 * window
     values = 8 * int(facts.partition_rows.sum())
     at_once = int(max(1, min(len(parts), room // (each + window // 8))))
     shuffle = Shuffle(facts, window, at_once * (each + values) <= room, job.search.seed)
     if not shuffle.values_fit and plan.demand.scratch is None:
         plan.require(answers + each + values + 3 * window, f"for {facts.rows:,} rows", "allow a --spool")
-    solvers = [Coordinate(part, space, shuffle, job.search.tol) for part in parts]
+    pairs = (for_relief - plan.workers * plan.batch_bytes // 2) // at_once // (8 * space.dim) - working_vectors(plan.workers)
+    solvers = [Coordinate(part, space, shuffle, job, pairs) for part in parts]
     job.begin(solvers, None)
     return job.team("coordinate", solvers, at_once)

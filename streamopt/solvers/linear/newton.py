@@ -17,13 +17,17 @@ from streamopt.problems.implicit_dual import ImplicitDual, SideSums, bound_from_
 from streamopt.problems.margin import SoftMargin
 from streamopt.problems.problem import ROUNDING, Point, Solution
 from streamopt.rows import Block
+from streamopt.rows.gram import Gram
 from streamopt.solvers.job import Job
+from streamopt.solvers.linear import _descent
 from streamopt.solvers.linear.space import Space
 from streamopt.solvers.solver import STALLED, Solver, State
 
 _SHORTER_STEPS = np.array([0.75, 0.5, 0.35, 0.25, 1 / 8, 1 / 16, 1 / 64, 1 / 256])
 _MOST_IDLE = 8
 _MOST_SAMPLE_STEPS = 200
+_SAMPLE_ACCURACY = 0.01
+_ROWS_PER_COLUMN = 100
 
 
 @stored("newton state")
@@ -48,7 +52,7 @@ class NewtonState(State):
 @dataclass
 class Measured:
     sums: SideSums
-    hessian: Floats
+    hessian: Gram
     shorter_losses: Floats
 
 
@@ -60,8 +64,7 @@ class NewtonPass(Fold[Measured]):
         self._fresh, self._rough, self._firmness = state.hessian is None, state.rough, state.firmness
 
     def start(self) -> Measured:
-        size = self._space.width + 1
-        return Measured(self.dual.start(), np.zeros((size, size)), np.zeros(len(_SHORTER_STEPS)))
+        return Measured(self.dual.start(), Gram(self._space.width + 1, self._rough), np.zeros(len(_SHORTER_STEPS)))
 
     def absorb(self, summary: Measured, block: Block) -> Measured:
         block = self._space.narrow(block)
@@ -71,18 +74,17 @@ class NewtonPass(Fold[Measured]):
         changes = [(firm_rows(costs, slack, self._firmness), 1.0)] if self._fresh else []
         if self._base is not None:
             before = self._base.slack(block, signs)
-            between = np.maximum(before + _SHORTER_STEPS[:, None] * (slack - before), 0)
-            summary.shorter_losses += (between * between) @ costs
+            _descent.add_losses_between(before, slack, costs, _SHORTER_STEPS, summary.shorter_losses)
             if not self._fresh:
                 changed = np.flatnonzero((slack > 0) != (before > 0))
                 changes = [(changed[slack[changed] > 0], 1.0), (changed[before[changed] > 0], -1.0)]
         for which, sign in changes:
             factors = np.sqrt(2 * costs[which]) / self._unit
-            block.rows.add_gram(summary.hessian, which, factors, self._space.origin, sign, self._rough)
+            block.rows.add_gram(summary.hessian, which, factors, self._space.origin, sign)
         return summary
 
     def merge(self, left: Measured, right: Measured) -> Measured:
-        left.hessian += right.hessian
+        left.hessian.merge(right.hessian)
         left.shorter_losses += right.shorter_losses
         self.dual.merge(left.sums, right.sums)
         return left
@@ -94,39 +96,51 @@ class Newton(Solver):
     def __init__(self, problem: SoftMargin, space: Space, job: Job, tol: float | None = None) -> None:
         self._problem, self._space, self._job, self._tol = problem, space, job, tol or job.search.tol
         # Hessians are kept in this unit squared, so that they cannot overflow.
-        self._unit = max(1.0, job.facts.magnitude / 1e100)
+        self._unit = max(1.0, math.sqrt(problem.C) * job.facts.magnitude / 1e130)
         self.state = NewtonState(trial=np.zeros(space.width + 1), origin=space.origin)
 
     @staticmethod
     def how_many_fit(space: Space, workers: int, room: float, sample_bytes: int, classes: int) -> int:
         """How many classes can share a pass in `room` bytes."""
-        hessian = 8 * (space.width + 1) ** 2
-        solving = min(workers, classes) * hessian
-        if sample_bytes + 5 * solving > room:
+        hessian, gram = 8 * (space.width + 1) ** 2, Gram.most_bytes(space.width + 1)
+        solving = min(workers, classes)
+        if sample_bytes + solving * (3 * hessian + gram) > room:
             return 0
-        return int(max(0, min(classes, (room - max(workers * hessian, 2 * solving)) // ((workers + 1) * hessian))))
+        return int(max(0, min(classes, (room - max(workers, 2 * solving) * hessian) // (hessian + workers * gram))))
 
     def begin(self, sample: Block | None, warm: Point | None) -> None:
         state, facts = self.state, self._job.facts
         state.trial = self._space.position(warm, self._problem.intercept)
         if sample is None:
             return
-        whole = len(sample) == facts.rows
-        problem = replace(self._problem, C=self._problem.C * facts.rows / len(sample))
-        pilot = Newton(problem, self._space, self._job, 8 * ROUNDING)
-        pilot.state.trial = state.trial
-        for _ in range(_MOST_SAMPLE_STEPS if warm is None or whole else 1):
+        if len(sample) == facts.rows:
+            pilot = self._pilot(sample, 1.0, 0.0, _MOST_SAMPLE_STEPS)
+            state.trial = state.trial if pilot.base is None else pilot.base
+            state.best = Solution(self._space.point(state.trial), dual=pilot.best.dual or 0.0)
+            return
+        plenty = _ROWS_PER_COLUMN * self._space.width
+        pieces = [sample.take(np.arange(0, len(sample), 8))] if len(sample) > 2 * plenty and warm is None else []
+        for piece in (*pieces, sample):
+            # Each row stands for many, but a thin sample would overfit at their full weight.
+            weight = facts.rows / len(piece) * (min(1.0, len(sample) / plenty) ** 2)
+            pilot = self._pilot(piece, weight, _SAMPLE_ACCURACY, _MOST_SAMPLE_STEPS if warm is None else 1)
+            state.trial = pilot.trial if warm is None else state.trial
+        state.rough = pilot.rough and self._is_well_conditioned(pilot.hessian)
+        # A lower cost shrinks the optimum at most in proportion, and more rows never shrink it.
+        state.best = Solution(self._space.point(state.trial), dual=(pilot.best.dual or 0.0) / max(1.0, weight))
+
+    def _pilot(self, sample: Block, weight: float, accuracy: float, most_steps: int) -> NewtonState:
+        """Search on rows held in memory, each with its cost multiplied by `weight`."""
+        pilot = Newton(replace(self._problem, C=self._problem.C * weight), self._space, self._job, 8 * ROUNDING)
+        state = pilot.state
+        state.trial = self.state.trial
+        for step in range(most_steps):
             pilot.advance(pilot.next_step().over(sample))
-            close = not whole and pilot.state.promise < 1e-3 * pilot.state.base_value
-            if pilot.state.status or close or self._job.scheduler.stop.reason:
+            if step == 0 and accuracy:
+                state.rough = self._is_well_conditioned(state.hessian)
+            if state.status or state.promise < accuracy * state.base_value or self._job.scheduler.stop.reason:
                 break
-            pilot.state.rough = not whole and pilot._is_well_conditioned()
-        if warm is None or whole:
-            state.trial = pilot.state.base if pilot.state.base is not None and whole else pilot.state.trial
-        state.rough = pilot._is_well_conditioned()
-        # With its weights scaled back, the sample's dual is feasible for the whole data too.
-        dual = (pilot.state.best.dual or 0.0) * len(sample) / facts.rows
-        state.best = Solution(self._space.point(state.trial), dual=dual)
+        return state
 
     def next_step(self) -> NewtonPass:
         self._space = replace(self._space, origin=self.state.origin)
@@ -139,8 +153,9 @@ class Newton(Solver):
         if before.objective is None or value < before.objective:
             state.best = problem.improved(before, self._space.point(state.trial), value)
         state.best = problem.tightened(state.best, dual.bound(summary.sums))
-        if state.firmness and math.isfinite(value):
-            slope, hessian = self._system(gradient / self._unit, summary.hessian)
+        # With no firm row the intercept has no curvature, and `_system` would lend it some.
+        if state.firmness and math.isfinite(value) and summary.hessian.total()[-1, -1] > 0:
+            slope, hessian = self._system(gradient / self._unit, summary.hessian.total())
             state.best = problem.tightened(state.best, bound_from_curvature(value, slope, hessian, state.firmness))
         state.idle = (
             0 if _gap(state.best) < 0.999 * _gap(before) or value < (1 - 1e-9) * state.base_value else state.idle + 1
@@ -149,7 +164,7 @@ class Newton(Solver):
             state.hessian, state.base = None, state.trial
             self.finish(*(("optimal",) if state.idle <= _MOST_IDLE else ("pass_limit", STALLED)))
         elif value <= state.base_value * (1 + ROUNDING) and math.isfinite(value):
-            self._accept(value, gradient, summary.hessian)
+            self._accept(value, gradient, summary.hessian.total())
         else:
             self._backtrack(summary.shorter_losses)
 
@@ -201,10 +216,10 @@ class Newton(Solver):
                 return step / scale
         return -slope / scale / len(scale)
 
-    def _is_well_conditioned(self) -> bool:
-        if self.state.hessian is None or not np.all(self.state.hessian.diagonal() < 1e20) or self._unit > 1:
+    def _is_well_conditioned(self, loss_hessian: Floats | None) -> bool:
+        if loss_hessian is None or not np.all(loss_hessian.diagonal() < 1e20) or self._unit > 1:
             return False
-        hessian = self._system(self.state.trial, self.state.hessian)[1]
+        hessian = self._system(self.state.trial, loss_hessian)[1]
         hessian.flat[:: len(_balance(hessian)) + 1] = 1 - 3e-5
         try:
             np.linalg.cholesky(hessian)
