@@ -22,6 +22,7 @@ class Fault(IntEnum):
     OPEN_QUOTE = 2
     BAD_CELL = 3
 
+def shape(cell: bytes) -> Shape: ...
 def sample_rows(
     text: bytes, final: bool, dialect: Dialect, most_rows: int, most_cells: int
 ) -> tuple[list[tuple[int, list[str], bytes]], int, bool]: ...

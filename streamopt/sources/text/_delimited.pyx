@@ -58,7 +58,7 @@ cdef Syntax syntax_of(const byte[::1] text, bint final, dialect):
 cdef inline Shape shape_of(const byte* first, const byte* last, byte mark, byte other, Numeral* numeral) noexcept nogil:
     while first < last and is_blank(first[0]):
         first += 1
-    while first < last and is_blank(last[-1]):
+    while first < last and is_blank((last - 1)[0]):
         last -= 1
     if read_numeral(first, last, mark, other, numeral) == last and first < last:
         if not numeral.mark:
@@ -77,6 +77,12 @@ cdef str content(const Cell* cell):
     cdef bytearray copy = bytearray(cell.last - cell.first)
     cdef byte* out = copy
     return out[:copy_cell(cell.first, cell.last, cell.escape, out) - out].decode("utf-8", "replace")
+
+
+def shape(bytes cell):
+    cdef Numeral numeral
+    cdef const byte* first = cell
+    return shape_of(first, first + len(cell), c'.', c',', &numeral)
 
 
 def sample_rows(const byte[::1] text, bint final, dialect, Py_ssize_t most_rows, Py_ssize_t most_cells):
@@ -133,7 +139,7 @@ def read_rows(const byte[::1] text, bint final, dialect, unusual, const int32_t[
     cdef int32_t slot, text_slot
     cdef int outcome = CUT
     cdef Fault fault = NO_FAULT
-    cdef Shape shape
+    cdef Shape found
     cdef Cell cell, bad_cell
     cdef Numeral numeral
     with nogil:
@@ -161,9 +167,9 @@ def read_rows(const byte[::1] text, bint final, dialect, unusual, const int32_t[
                         spans[text_slot, row, 0], spans[text_slot, row, 1] = cell.first - base, cell.last - base
                         spans[text_slot, row, 2] = cell.escape
                     if slot >= 0 and bad < 0:
-                        shape = shape_of(cell.first, cell.last, mark, other, &numeral)
+                        found = shape_of(cell.first, cell.last, mark, other, &numeral)
                         numbers[slot, row] = numeral.value
-                        if shape == WORDS or (wary and (shape == POINT_3 or shape == COMMA_3)):
+                        if found == WORDS or (wary and (found == POINT_3 or found == COMMA_3)):
                             with gil:
                                 value = unusual(content(&cell))
                                 if value is None:

@@ -100,7 +100,8 @@ static inline const byte *rowless_line(const Syntax *s, const byte *p, int64_t w
         return cells != width && (cells == 1 || (spaced && !quotes)) ? p : NULL;
     }
     for (; p < s->end && !is_line_end(*p); p++) {
-        if (*p == '"' && p + 1 < s->end && p[1] == '"' && ends_cell(s, p + 2)) p++;
+        /* In a table of one column, "" is how a missing value is told from a blank line. */
+        if (width != 1 && *p == '"' && p + 1 < s->end && p[1] == '"' && ends_cell(s, p + 2)) p++;
         else if (!is_blank(*p) && *p != s->delimiter) return NULL;
     }
     return p;

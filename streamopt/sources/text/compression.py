@@ -1,6 +1,7 @@
 """Compressed files, known by their first bytes and unpacked as they are read."""
 
 import contextlib
+import importlib
 import io
 import re
 from collections.abc import Callable, Iterator
@@ -16,7 +17,7 @@ _SIGNATURES = {
     "gzip": rb"\x1f\x8b",
     "bz2": rb"BZh[1-9](1AY&SY|\x17rE8P\x90)",
     "xz": rb"\xfd7zXZ\0",
-    "zstd": rb"\x28\xb5\x2f\xfd",
+    "zstd": rb"\x28\xb5\x2f\xfd|\x50\x2a\x4d\x18",
     "lz4": rb"\x04\x22\x4d\x18",
     "zip": rb"PK\x03\x04",
 }
@@ -26,7 +27,7 @@ _LARGEST_WINDOW = 128 * MIB
 
 
 class NotOneFile(InputError):
-    """A zip archive that is more than a wrapper round one file."""
+    """An archive that is more than a wrapper round one file."""
 
 
 def compression_of(head: bytes) -> str | None:
@@ -42,7 +43,8 @@ def unpacking_bytes(head: bytes) -> int:
             filter_flags = re.search(rb"(?s)\x21\x01([\0-\x28])", head[14:])
             bits = filter_flags[1][0] if filter_flags else 28
             return MIB + ((2 | bits & 1) << (bits // 2 + 11))
-        case "zstd" if len(head) > 9:
+        case "zstd" if len(head) > 21:
+            head = head[12:] if head.startswith(b"P") else head  # pzstd opens with a frame of its own
             if not head[4] & 0x20:
                 return MIB + (8 + (head[5] & 7)) * (128 << (head[5] >> 3))
             # A frame of one segment has a window as large as its content.
@@ -62,7 +64,7 @@ def unpacked(file: File, compression: str | None, count_bytes: Callable[[int], N
         stream = _Reporting(raw, file.path, compression)
         if compression:
             with stream.reporting():
-                stream.inner = stack.enter_context(_unpack(_Seekable(raw), compression, file.path))
+                stream.inner = stack.enter_context(_unpack(raw, compression, file.path))
         yield stream
 
 
@@ -79,33 +81,9 @@ def _unpack(raw: Any, compression: str, path: str) -> Any:
         if len(names) != 1:
             raise NotOneFile(f"{path} is a zip archive of {len(names):,} files. Unpack it, and name the data.")
         return archive.open(names[0])
-    import importlib
-
     return importlib.import_module("lzma" if compression == "xz" else compression).open(
         io.BufferedReader(raw, 64 * KIB)
     )
-
-
-class _Seekable(io.RawIOBase):
-    """What the unpackers ask of a file, from its `read`, `seek` and `tell`."""
-
-    def __init__(self, raw: Any) -> None:
-        self._raw = raw
-
-    def readable(self) -> bool:
-        return True
-
-    def seekable(self) -> bool:
-        return True
-
-    def seek(self, offset: int, whence: int = 0) -> int:
-        self._raw.seek(offset, whence)
-        return int(self._raw.tell())
-
-    def readinto(self, buffer: Any) -> int:
-        data = self._raw.read(len(buffer))
-        buffer[: len(data)] = data
-        return len(data)
 
 
 class _Reporting:

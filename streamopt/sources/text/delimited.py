@@ -1,20 +1,22 @@
 """CSV, TSV and their kin, read in batches of bounded size."""
 
+import re
 from collections.abc import Sequence
+from contextlib import closing
 from functools import lru_cache, partial
 
 import numpy as np
 import pyarrow as pa
 
 from streamopt.base.arrays import Array, Floats
-from streamopt.base.sizes import KIB, format_size
+from streamopt.base.sizes import KIB, MIB, format_size
 from streamopt.sources.table import ROW_OVERHEAD, Footprint, Request
 from streamopt.sources.text import _delimited
-from streamopt.sources.text._delimited import Fault
+from streamopt.sources.text._delimited import Fault, Shape
 from streamopt.sources.text.base import NumberedBatches, TextTable, narrowed, validity
 from streamopt.sources.text.header import wrong_width
 from streamopt.sources.text.layout import Layout
-from streamopt.sources.text.lines import Span, TextFile, Window
+from streamopt.sources.text.lines import Span, TextFile, Window, uncounted
 from streamopt.sources.text.numerals import read_number, readings
 
 _AS_TYPED = "\0as typed"
@@ -23,6 +25,9 @@ _NUMBER_BYTES = 48
 _TEXT_CELL_BYTES = 24
 # The Arrow objects of one column, in two batches and the decoder's selection.
 _COLUMN_BYTES = 2 * KIB
+# How much of the file is searched for a value in the columns that are empty at first.
+_LOOK_AHEAD_BYTES = 16 * MIB
+_TOTALS = re.compile(rb'(?i)[\r\n][\t ",;|]*(grand )?(totals?|sum|summe|gesamt):?"? *[,;|\t][^\r\n]*\Z')
 
 
 class DelimitedTable(TextTable):
@@ -31,12 +36,32 @@ class DelimitedTable(TextTable):
     def __init__(self, text: TextFile, layout: Layout) -> None:
         super().__init__(text, text.spans(layout.dialect.is_row_start) if layout.has_rows else [])
         self.schema, self.not_features, self._layout = layout.schema, layout.row_names, layout
+        if layout.blank:
+            self._layout = layout.settled(*self._look_ahead(layout.blank))
+            self.schema = self._layout.schema
 
     def verbatim(self, name: str) -> pa.Field:
         return pa.field(name + _AS_TYPED, pa.string())
 
     def footprint(self, columns: Sequence[str], scratch: bool) -> Footprint:
         return self._footprint(_Slots(self.schema, columns))
+
+    def _look_ahead(self, blank: tuple[str, ...]) -> tuple[dict[str, pa.DataType], bool]:
+        """The types of the columns in which values turn up, and whether the search reached the end of the file."""
+        kinds: dict[str, pa.DataType] = {}
+        left = _LOOK_AHEAD_BYTES / self._layout.line_bytes
+        with closing(self._numbered_batches(self._text.whole, Request(blank, MIB, 0, uncounted))) as batches:
+            for batch, _ in batches:
+                for name, array in zip(blank, batch.columns, strict=True):
+                    if name not in kinds and array.null_count < len(array):
+                        cells = {cell: _delimited.shape(cell.encode()) for cell in set(array.to_pylist()) - {None}}
+                        worded = [s == Shape.WORDS and not readings(c) for c, s in cells.items() if s > Shape.ABSENT]
+                        if worded:
+                            kinds[name] = pa.string() if 2 * sum(worded) > len(worded) else pa.float64()
+                left -= len(batch)
+                if left < 0 or len(kinds) == len(blank):
+                    return kinds, False
+        return kinds, True
 
     def _footprint(self, slots: "_Slots") -> Footprint:
         numbers, texts = len(slots.numbers), len(slots.texts)
@@ -48,10 +73,9 @@ class DelimitedTable(TextTable):
     def _numbered_batches(self, span: Span, request: Request) -> NumberedBatches:
         layout, slots = self._layout, _Slots(self.schema, request.columns)
         step = request.batch_rows(self._footprint(slots))
-        # With no mark proved, ".." reads 1.234 at once, but still doubts 1,234.
-        unusual = lru_cache(1024)(
-            partial(read_number, marks=".," if len(layout.dialect.marks) > 1 else layout.dialect.marks)
-        )
+        # Where no mark is proved, ".." reads 1.234 at once, but still doubts 1,234.
+        marks = layout.dialect.marks
+        unusual = lru_cache(1024)(partial(read_number, marks=".," if marks == ".." else marks))
         with Window(self._text, span, request.count_bytes, int(step * layout.line_bytes)) as window:
             window.skip(0 if span.start else layout.top_lines)
             while text := window.text():
@@ -66,7 +90,13 @@ class DelimitedTable(TextTable):
                     yield slots.batch(text, numbers[:, :rows], spans[:, :rows]), window.lines + lines[:rows]
                 if fault != Fault.NO_FAULT:
                     raise window.error(line_count, self._explain(fault, place, cell))
+                if window.final and used == len(text) and span.stop == self._text.whole.stop:
+                    self._check_for_totals(b"\n" + bytes(text[-4 * KIB :]))
                 window.advance(used, line_count)
+
+    def _check_for_totals(self, ending: bytes) -> None:
+        if _TOTALS.search(ending.rstrip(b'\r\n\t ",;|')):
+            self._text.warn(f"{self.name}: the last row looks like totals, but was read as data. Remove it if it is.")
 
     def _explain(self, fault: Fault, place: int, cell: str) -> str:
         dialect = self._layout.dialect

@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 from streamopt.base.errors import OptionError
 from streamopt.base.sizes import KIB, MIB
+from streamopt.sources.limits import MOST_COLUMNS
 from streamopt.sources.text._delimited import Shape, sample_rows
 
-MOST_COLUMNS = 100_000
 NUMBERS = bytes(range(Shape.INTEGER, Shape.TRUTH + 1))
 _SAMPLE_ROWS = 2000
 _TRIAL_ROWS = 100
@@ -25,8 +25,8 @@ _EXCEL_HINT = re.compile(rb'"?sep=([ -~\t])"?[\r\n]')
 class Dialect:
     """A space as `delimiter` is any run of blanks. `escape` precedes a quote inside quotes; None is no quoting.
 
-    `marks` is the decimal mark, or both marks if either may occur. A quoted cell that spans lines has at most
-    `longest_quote` bytes, so that an unclosed quote is found soon and a file can be cut into parts.
+    `marks` is the decimal mark. While none is proved it is ".,", or ".." if a point is the likelier. A quoted cell that
+    spans lines has at most `longest_quote` bytes, so that an open quote is found soon and a file can be cut into parts.
     """
 
     delimiter: str

@@ -11,7 +11,7 @@ from streamopt.base.errors import InputError
 from streamopt.sources.text._delimited import Shape
 from streamopt.sources.text.dialect import NUMBERS, Row, Sample
 from streamopt.sources.text.lines import TextFile
-from streamopt.sources.text.names import Mentions, tidy
+from streamopt.sources.text.names import tidy
 from streamopt.sources.text.numerals import is_decorated, readings
 
 _MOST_TITLE_ROWS = 100
@@ -34,12 +34,13 @@ def shape_matrix(rows: list[Row], width: int) -> Array:
     return np.frombuffer(b"".join(row.shapes[:width] for row in rows), np.uint8).reshape(len(rows), width)
 
 
-def find_top(text: TextFile, sample: Sample, stated: bool | None, mentions: Mentions) -> Top:
+def find_top(text: TextFile, sample: Sample, stated: bool | None, mentions: set[str]) -> Top:
+    """`mentions` are the column names that the user gave, with their case folded."""
     return _Search(text, sample, mentions).top(stated)
 
 
 class _Search:
-    def __init__(self, text: TextFile, sample: Sample, mentions: Mentions) -> None:
+    def __init__(self, text: TextFile, sample: Sample, mentions: set[str]) -> None:
         self._text, self._sample, self._mentions, self._width = text, sample, mentions, sample.width
         lower = sample.body[min(len(sample.body) // 2, _MOST_TITLE_ROWS) :]
         shapes = shape_matrix(lower, self._width)
@@ -103,7 +104,7 @@ class _Search:
         return [cell for cell, shape in found if (Shape.POINT if cell in unusual else shape) in shapes]
 
     def _is_mentioned(self, row: Row) -> bool:
-        return any(map(self._mentions.by_name, row.cells))
+        return any(tidy(cell).casefold() in self._mentions for cell in row.cells)
 
     def _is_header(self, row: Row) -> bool:
         words, numbers = self._over_numbers(row, bytes([Shape.WORDS])), self._over_numbers(row, NUMBERS)
@@ -111,7 +112,7 @@ class _Search:
         below = [other for other in below if other.cells != row.cells or not words]
         texts = [column for column, numeric in enumerate(self._numeric) if not numeric and row.cells[column]]
         recurs = any(row.cells[column] == other.cells[column] for column in texts for other in below)
-        says_headerless = any(re.fullmatch(r"column\d+", name) for name in self._mentions.names)
+        says_headerless = any(re.fullmatch(r"column\d+", name) for name in self._mentions)
         if not any(self._numeric):
             return self._is_mentioned(row) or not (recurs or says_headerless)
         values = [next(iter(readings(cell).values()), 0.0) for cell in numbers]
@@ -123,14 +124,16 @@ class _Search:
             if not recurs and wordy and (not numbers or rising or values == [0] or values[0] in _YEARS):
                 return True
             raise self._doubt(row, f"it has {words[0]!r} above a column of numbers")
+        if numbers and self._mentions.issuperset(numbers):
+            return True
         if recurs or says_headerless or not below:
             return False
         start = int(values[0]) if values and (values[0] == 0 or values[0] in _YEARS) else None
         counts_up = start is not None and numbers == [str(start + step) for step in range(len(numbers))]
-        if counts_up and (all(map(self._mentions.by_name, numbers)) or (start == 0 and not row.cells[0] and rising)):
+        if counts_up and start == 0 and not row.cells[0] and rising:  # pandas, with its index
             return True
         stands_out = any(_is_categorical([other.cells[column] for other in below]) for column in texts)
-        if counts_up and (stands_out or self._above_fractions(row, below)):
+        if counts_up and (stands_out or self._are_fractional(below)):
             self._text.warn(
                 f"{self._text.path}: line {row.lines_before + 1} was taken for column names, though they are "
                 "numbers. Say which it is with --header or --no-header."
@@ -140,7 +143,7 @@ class _Search:
             raise self._doubt(row, f"its numbers ({', '.join(numbers[:3])}) rise as names do")
         return False
 
-    def _above_fractions(self, row: Row, below: list[Row]) -> bool:
+    def _are_fractional(self, below: list[Row]) -> bool:
         fractional = np.isin(shape_matrix(below, self._width), _FRACTIONS).all(axis=0)
         return len(below) >= _HABIT_ROWS and bool(fractional.any())
 

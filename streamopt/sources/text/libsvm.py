@@ -22,7 +22,7 @@ _SCHEMA_WITH_QUERIES = _SCHEMA.append(pa.field("qid", pa.int64()))
 _ENTRY_BYTES = 64
 _ROW = re.compile(rb"(?:^|(?<=\r))[ \t]*([^\s#][^\r\n#]*)", re.MULTILINE)
 _PAIR = re.compile(rb"(\d+|qid):[^:,;]+")
-_LABEL = re.compile(rb"[-+.\d][-+.,\deE]*")
+_LABEL = re.compile(rb"[-+]?[\d.][\d.,]*([eE][-+]?\d+)?")
 
 
 def looks_like_libsvm(sample: bytes) -> bool:
@@ -30,12 +30,10 @@ def looks_like_libsvm(sample: bytes) -> bool:
     rows = [match[1].split(None, 20)[:20] for match in itertools.islice(_ROW.finditer(sample), 1000)]
     starts = [bool(_LABEL.fullmatch(row[0]) or _PAIR.fullmatch(row[0])) for row in rows]
     pairs = [bool(_PAIR.fullmatch(token)) for row in rows for token in row[not _PAIR.fullmatch(row[0]) :]]
-    return any(pairs) and starts[0] and 2 * sum(starts) > len(starts) and 2 * sum(pairs) >= len(pairs) + _tabs(sample)
-
-
-def _tabs(sample: bytes) -> bool:
-    """With tabs, an even split is more likely a table with a column of times."""
-    return b"\t" in sample
+    labelled = any(pairs) and starts[0] and 2 * sum(starts) > len(starts)
+    if b"\t" in sample:  # it may be a table with a column of times
+        return labelled and 2 * sum(pairs) > len(pairs)
+    return (labelled and 2 * sum(pairs) >= len(pairs)) or sum(pairs) > max(len(rows), 0.9 * len(pairs))
 
 
 class LibsvmTable(TextTable):

@@ -2,22 +2,26 @@
 
 import fnmatch
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 
 def tidy(name: str) -> str:
     return unicodedata.normalize("NFC", name.strip().lstrip("\ufeff"))
 
 
-class Mentions:
-    """The names and globs in some options. Like the choice of columns, it overlooks letter case."""
+def folded_names(patterns: Iterable[str]) -> set[str]:
+    """Every name that the options may stand for, before the columns are known."""
+    return {tidy(piece).casefold() for pattern in patterns for piece in (pattern, *pattern.split(","))} - {""}
 
-    def __init__(self, patterns: Iterable[str]) -> None:
-        self.names = {tidy(piece).casefold() for pattern in patterns for piece in (pattern, *pattern.split(","))} - {""}
-        self._globs = [name for name in self.names if any(sign in name for sign in "*?[")]
 
-    def by_name(self, name: str) -> bool:
-        return tidy(name).casefold() in self.names
-
-    def __contains__(self, name: str) -> bool:
-        return self.by_name(name) or any(fnmatch.fnmatchcase(name.casefold(), glob) for glob in self._globs)
+def matching(patterns: Iterable[str], names: Sequence[str], *, globs: bool = True) -> set[str]:
+    """The columns that options stand for. A column's own name wins over commas, wildcards and another letter case."""
+    known, by_case, found = set(names), {name.casefold(): name for name in names}, set()
+    for pattern in patterns:
+        for piece in [pattern] if pattern.casefold() in by_case else map(tidy, pattern.split(",")):
+            if piece in known or piece.casefold() in by_case:
+                found.add(piece if piece in known else by_case[piece.casefold()])
+            elif globs:
+                hits = [name for name in names if fnmatch.fnmatchcase(name, piece)]
+                found.update(hits or (by_case[key] for key in fnmatch.filter(by_case, piece.casefold())))
+    return found

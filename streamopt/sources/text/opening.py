@@ -34,12 +34,13 @@ def open_text(file: File, settings: Settings) -> Table | None:
         return None
     try:
         text = TextFile(file, settings.text_format.encoding)
+        if (head := text.head())[257:262] == b"ustar" and b"\0" in head[:100]:
+            raise compression.NotOneFile(f"{file.path} is a tar archive. Unpack it, and name the data.")
     except compression.NotOneFile:
         if file.named:
             raise
         return None
     delimiter = stated_delimiter(settings.text_format.delimiter)
-    head = text.head()
     if _is_binary(head, delimiter) or (_MARKUP.match(head) and not (claims_data and head.startswith(b"<"))):
         return None
     lines, whole = text.sample()
