@@ -50,6 +50,7 @@ class Scorer:
     @staticmethod
     def _cast(array: pa.Array, field: pa.Field, partition: Partition) -> pa.Array:
         try:
+            array = arrow.plain(array) if pa.types.is_dictionary(array.type) else array
             return array if array.type == field.type else array.cast(field.type)
         except pa.ArrowException as error:
             problem = f"column {field.name!r} cannot be kept as {field.type}: {first_line(error)}"

@@ -24,6 +24,8 @@ def plain(array: pa.Array) -> pa.Array:
     if isinstance(array, pa.ExtensionArray):
         return plain(array.storage)
     if types.is_dictionary(array.type):
+        if types.is_string_view(array.type.value_type):  # which Polars writes, and Arrow cannot index
+            return array.dictionary.cast(pa.large_string()).take(array.indices)
         return plain(array.dictionary_decode())
     if types.is_run_end_encoded(array.type):
         from pyarrow import compute
@@ -172,7 +174,7 @@ def with_nulls(array: pa.Array, absent: Mask) -> pa.Array:
 def from_numpy(values: Array) -> pa.Array:
     """A vector as an Arrow array, or a matrix as one of fixed-size lists."""
     if values.ndim == 2:
-        flat = from_numpy(values.reshape(-1))
+        flat = from_numpy(values.reshape(values.size))
         return pa.Array.from_buffers(pa.list_(flat.type, values.shape[1]), len(values), [None], children=[flat])
     if values.dtype.kind == "b":
         bits = np.packbits(values, bitorder="little")

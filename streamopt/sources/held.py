@@ -14,6 +14,7 @@ import pyarrow as pa
 from streamopt.base.arrays import Array, Ints
 from streamopt.base.errors import InputError
 from streamopt.sources import arrow
+from streamopt.sources.limits import check_dense_width
 from streamopt.sources.slabs import FileSlab, Slab
 
 Which = slice | Ints
@@ -115,7 +116,7 @@ class HeldNumpy(Held):
     @cached_property
     def type(self) -> pa.DataType:
         if self.values.dtype != object:
-            return self.head(1).type
+            return self.head(0).type
         # Python objects have no declared type, so the first rows that are not all null decide.
         for start in range(0, self.rows, 1024):
             try:
@@ -217,6 +218,8 @@ def held(name: str, values: Any) -> Held:
         if sparse or array.ndim < 1 or array.shape[1:] or not is_from(values, "pandas", "Series"):
             raise InputError(f"{name!r} must be a real vector or matrix, not {array.dtype} of shape {array.shape}.")
         array = array.astype(object)  # a frame may have a complex column that is never used
+    if not sparse:
+        check_dense_width(array.shape[-1] * (array.ndim - 1), "The source", f"the matrix {name!r}")
     if isinstance(values, np.memmap) and values.mode in ("r", "r+", "w+"):  # a private mapping would lose its changes
         return HeldMapped(values, len(values))
     return HeldSparse(array) if sparse else HeldNumpy(array, len(array))

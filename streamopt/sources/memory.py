@@ -23,9 +23,12 @@ ENTRY_BYTES = 32
 
 
 def pandas_index_columns(schema: pa.Schema) -> frozenset[str]:
+    """The columns that pandas stores as numbers but that are no measurements: its index, and periods."""
     try:
-        listed = (schema.pandas_metadata or {}).get("index_columns", [])
-    except ValueError:
+        notes = schema.pandas_metadata or {}
+        periods = [c["field_name"] for c in notes.get("columns", []) if str(c.get("numpy_type")).startswith("period[")]
+        listed = [*notes.get("index_columns", []), *periods]
+    except (ValueError, KeyError, AttributeError):
         listed = []
     unnamed = [name for name in schema.names if name.startswith("__index_level_")]
     return frozenset(name for name in [*listed, *unnamed] if isinstance(name, str))
@@ -111,7 +114,8 @@ class ArrayTable(SlicedTable):
         levels = [name for name in frame.index.names if name is not None and str(name) not in taken]
         index = {str(name): frame.index.get_level_values(name) for name in levels}
         table = cls([*frame.items(), *index.items(), *beside.items()], "the frame")
-        table.not_features = frozenset(index)
+        periods = (str(name) for name, kind in frame.dtypes.items() if is_from(kind, "pandas", "PeriodDtype"))
+        table.not_features = frozenset([*index, *periods])
         return table
 
     def matrix(self, name: str) -> Any:
@@ -156,7 +160,7 @@ def in_memory_table(item: Any, beside: Mapping[str, Any]) -> ArrayTable | None:
     """The table for an array, matrix, frame or dict of columns; None for anything else."""
     if isinstance(item, pa.Table | pa.RecordBatch) or any(is_from(item, lib, "DataFrame") for lib in _FRAMES):
         return ArrayTable.of_frame(item, beside)
-    if isinstance(item, Mapping):
+    if isinstance(item, Mapping) and not is_sparse_matrix(item):
         return ArrayTable({**item, **beside})
     if isinstance(item, pa.Array | pa.ChunkedArray) or any(is_from(item, lib, "Series") for lib in _FRAMES):
         return ArrayTable({getattr(item, "name", None) or "x": item, **beside})

@@ -1,5 +1,6 @@
 """Tables for the Python objects that can be a source. No library is imported that the caller has not."""
 
+import copy
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
@@ -90,7 +91,9 @@ def _parquet_files(dataset: Any, footers: FooterCache) -> list[Table]:
         table = ParquetTable(file, footers)
         keys = datasets.get_partition_keys(fragment.partition_expression)
         stored = {field.name: field.type for field in table.schema}
-        whole = fragment.count_rows() == sum(part.rows or 0 for part in table.parts)
+        # A fragment keeps the footer that it reads, so a copy is asked.
+        groups = copy.copy(fragment).row_groups
+        whole = sum(group.num_rows for group in groups) == sum(part.rows or 0 for part in table.parts)
         if not whole or any(field.name not in keys and stored.get(field.name) != field.type for field in schema):
             return []
         kinds = {name: arrow.plain_type(schema.field(name).type) for name in keys if name in schema.names}
