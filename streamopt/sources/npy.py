@@ -33,7 +33,8 @@ class NpyTable(SlicedTable):
             )
         if file.size < (needed := offset + math.prod(shape) * dtype.itemsize):
             raise InputError(f"{file.path} is cut short: it has {file.size:,} bytes of {needed:,}. Copy it again.")
-        self._slab = FileSlab(file.path, offset, (shape[0], math.prod(shape[1:])), dtype, by_column and self.anonymous)
+        self.seekable, where = not file.is_remote, file if file.is_remote else file.path
+        self._slab = FileSlab(where, offset, (shape[0], math.prod(shape[1:])), dtype, by_column and self.anonymous)
         fields = [name for name in dtype.names or () if dtype[name].base.kind in "biufU" and dtype[name].ndim < 2]
         widths = {"x": shape[1]} if self.anonymous else {name: math.prod(dtype[name].shape) for name in fields}
         self.schema = self._batch(np.zeros((1, self._slab.shape[1]), dtype), list(widths)).schema
@@ -50,7 +51,7 @@ class NpyTable(SlicedTable):
         return self._batch(self._slab.rows(which), columns)
 
     def slabs(self, column: str) -> list[Slab] | None:
-        return [self._slab] if self.anonymous else None
+        return [self._slab] if self.anonymous and self.seekable else None
 
     def stamp(self) -> object:
         return self._file.stamp()

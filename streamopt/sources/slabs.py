@@ -11,13 +11,17 @@ import numpy as np
 
 from streamopt.base.arrays import Array, Ints
 from streamopt.base.errors import InputError, first_line
+from streamopt.sources.files import File
 
 
 @dataclass(frozen=True)
 class FileSlab:
-    """A matrix that starts `offset` bytes into `file`, which is a path or an open temporary file."""
+    """A matrix that starts `offset` bytes into `file`, which is a path or an open temporary file.
 
-    file: str | IO[bytes]
+    It may also be a remote File, of which only runs of rows can be read.
+    """
+
+    file: str | IO[bytes] | File
     offset: int
     shape: tuple[int, int]
     dtype: np.dtype[Any]
@@ -46,6 +50,14 @@ class FileSlab:
 
     def _runs(self, starts: Ints, length: int) -> Array:
         out = np.empty((len(starts), length), self.dtype)
+        if isinstance(self.file, File):
+            try:
+                with self.file.open() as reader:
+                    for start, run in zip(starts.tolist(), out.view(np.uint8), strict=True):
+                        reader.read_at(self.offset + start * self.dtype.itemsize, run.data)
+            except OSError as error:
+                raise self.file.unreadable(error) from error
+            return out
         with self._descriptor() as descriptor:
             for start, run in zip(starts.tolist(), out.view(np.uint8), strict=True):
                 space, at = run.data, self.offset + start * self.dtype.itemsize
@@ -70,6 +82,7 @@ class FileSlab:
 
     @contextlib.contextmanager
     def _descriptor(self) -> Iterator[int]:
+        assert not isinstance(self.file, File)
         try:
             with open(self.file, "rb", 0) if isinstance(self.file, str) else contextlib.nullcontext(self.file) as file:
                 yield file.fileno()

@@ -1,0 +1,1 @@
+"""Reading chosen rows and columns, within the memory budget and with every entry counted."""

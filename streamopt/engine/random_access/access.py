@@ -1,0 +1,102 @@
+"""The reads that a random-access method may make. Rows are named by their places in the Profile."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from typing import TypeVar
+
+import numpy as np
+
+from streamopt.base.arrays import Floats, Ints
+from streamopt.base.errors import InputError
+from streamopt.engine.feed import Feed
+from streamopt.engine.fold import Fold
+from streamopt.engine.random_access.profile import Profile
+from streamopt.engine.stop import Halt
+from streamopt.rows import Block, Rows
+
+T = TypeVar("T")
+Places = Ints | slice
+# Gives one number for each of some rows, from the chosen columns of those rows and from their places.
+RowTask = Callable[[Rows, Places], Floats]
+
+# Rows scaled to a norm in float32 overshoot it by a few roundings.
+_NORM_SLACK = 1e-5
+_LEAST_SHARED_ENTRIES = 1 << 19
+
+
+class Access(ABC):
+    def __init__(self, feed: Feed, profile: Profile, max_norm: float | None) -> None:
+        self.feed, self.profile, self.dim = feed, profile, feed.encoding.dim
+        self.max_norm = math.inf if max_norm is None else max_norm * (1 + _NORM_SLACK)
+
+    def __len__(self) -> int:
+        return len(self.profile.sides)
+
+    @abstractmethod
+    def rows(self, places: Ints, verifying: bool = False) -> Block:
+        """The finished rows at these rising places."""
+
+    @abstractmethod
+    def across(self, columns: Ints, task: RowTask, verifying: bool = False) -> Floats:
+        """`task` of every row, restricted to these rising columns."""
+
+    def sweep(self, task: RowTask) -> Floats:
+        """`task` of every whole row."""
+        out = np.empty(len(self))
+        self.feed.run(_EachRow(self, task, out))
+        return out
+
+    def places(self, ids: Ints) -> Ints:
+        return np.searchsorted(self.profile.sides.ids, ids)
+
+    def check_norms(self, ids: Ints, squared_norms: Floats) -> None:
+        """Refuse a row that is longer than --max-norm, or that an ordinary pass would refuse."""
+        beyond = np.flatnonzero(~(np.sqrt(squared_norms) <= self.max_norm))
+        if len(beyond):
+            row, dataset = ids[beyond[:1]], self.feed.dataset
+            partition = next(partition for partition in dataset.partitions if row[0] < partition.end_id)
+            if partition.table.seekable:
+                list(partition.take(row, dataset.encoding, self.feed.request))
+            where = partition.table.locate(partition.part, int(row[0]) - partition.first_id)
+            raise InputError(
+                f"{partition.table.name}, {where}: the row's norm is at least {squared_norms[beyond[0]] ** 0.5:.6g}, "
+                f"above --max-norm {self.max_norm / (1 + _NORM_SLACK):g}. Raise --max-norm, or leave it out."
+            )
+
+    def _share(self, work: Callable[[T], None], items: Sequence[T], entries: float) -> None:
+        """`work` on each item, on the worker threads if there are enough `entries` to repay them."""
+        feed = self.feed
+
+        def run(some: Sequence[T]) -> None:
+            for item in some:
+                if feed.failed:
+                    return
+                if feed.stop.reason:
+                    raise Halt(feed.stop.reason)
+                work(item)
+
+        if entries < _LEAST_SHARED_ENTRIES:
+            run(items)
+        else:
+            feed.map(run, [items[worker :: feed.plan.workers] for worker in range(feed.plan.workers)])
+
+
+class _EachRow(Fold[None]):
+    most_rows = 1 << 14
+
+    def __init__(self, access: Access, task: RowTask, out: Floats) -> None:
+        def fill(block: Block) -> None:
+            places = access.places(block.ids)
+            out[places] = task(block.rows, places)
+
+        self._fill = fill
+
+    def start(self) -> None:
+        return None
+
+    def absorb(self, summary: None, block: Block) -> None:
+        self._fill(block)
+
+    def merge(self, left: None, right: None) -> None:
+        return None

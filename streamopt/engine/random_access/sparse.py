@@ -1,0 +1,154 @@
+"""Random access to sparse rows. Their columns come from an index that one pass builds."""
+
+import tempfile
+import threading
+import weakref
+from dataclasses import dataclass, field
+from typing import IO, Any
+
+import numpy as np
+
+from streamopt.base.arrays import Array, Floats, Ints
+from streamopt.base.errors import OutputError, first_line
+from streamopt.engine.feed import Feed
+from streamopt.engine.fold import Fold, Selection
+from streamopt.engine.random_access.access import Access, RowTask
+from streamopt.engine.random_access.profile import Profile
+from streamopt.engine.spool import write_at
+from streamopt.rows import Block, SparseRows, stack_rows
+from streamopt.rows.sparse import starts_of
+from streamopt.sources.slabs import mapped
+
+# The most that an entry takes while its segment is being sorted or searched.
+_WORKING_BYTES = 80
+
+
+@dataclass(eq=False)
+class Segment:
+    """The entries of the rows `ids`, sorted by column: the columns, positions in `ids`, and values.
+
+    Each is an array, or where one lies in the index's file: its offset, length and type.
+    """
+
+    ids: Ints
+    arrays: list[Any]
+
+
+@dataclass
+class Indexed:
+    segments: list[Segment] = field(default_factory=list)
+    waiting: list[Block] = field(default_factory=list)
+    entries: int = 0
+
+
+class ColumnIndex(Fold[Indexed]):
+    """Holds at most `most_bytes`, half for its work and half for segments. The others go to a temporary file."""
+
+    def __init__(self, feed: Feed, most_bytes: float) -> None:
+        self._ledger, self._folder = feed.ledger, feed.plan.demand.scratch
+        self._segment_entries = most_bytes / 2 / feed.plan.workers / _WORKING_BYTES
+        self._memory, self._end = most_bytes / 2, 0
+        self._file: IO[bytes] | None = None
+        self._lock = threading.Lock()
+
+    def start(self) -> Indexed:
+        return Indexed()
+
+    def absorb(self, summary: Indexed, block: Block) -> Indexed:
+        size = block.rows.entries + len(block)
+        for piece in block.split(max(1, int(len(block) * self._segment_entries / 4 / size))):
+            summary.waiting.append(piece.take(np.arange(len(piece))))
+            summary.entries += piece.rows.entries + len(piece)
+            if summary.entries >= 0.75 * self._segment_entries:
+                self.flush(summary)
+        return summary
+
+    def merge(self, left: Indexed, right: Indexed) -> Indexed:
+        return Indexed(self.flush(left) + self.flush(right))
+
+    def state_bytes(self, summary: Indexed, seen: set[int]) -> int:
+        return 0  # like the spool, it is a copy of the data, and is booked as such
+
+    def flush(self, summary: Indexed) -> list[Segment]:
+        if summary.waiting:
+            ids = np.concatenate([block.ids for block in summary.waiting])
+            rows = stack_rows([block.rows for block in summary.waiting])
+            assert isinstance(rows, SparseRows)
+            summary.waiting, summary.entries = [], 0
+            order = np.argsort(rows.indices)
+            arrays = [rows.indices[order], rows.row_of_entries().astype(np.int32)[order], rows.values[order]]
+            summary.segments.append(Segment(ids, [self._stored(array) for array in arrays]))
+        return summary.segments
+
+    def arrays(self, segment: Segment) -> list[Array]:
+        file = self._file
+        return [mapped(file.fileno(), *a) if file and isinstance(a, tuple) else a for a in segment.arrays]
+
+    def _stored(self, array: Array) -> Any:
+        self._ledger.count_spooled(array.nbytes)
+        try:
+            with self._lock:
+                if array.nbytes <= self._memory:
+                    self._memory -= array.nbytes
+                    return array
+                if self._folder is None:
+                    raise OutputError("--spool none forbids it")
+                if self._file is None:
+                    self._file = tempfile.TemporaryFile(dir=self._folder, buffering=0)  # noqa: SIM115
+                    weakref.finalize(self, self._file.close)
+                offset, self._end = self._end, self._end + array.nbytes + -array.nbytes % 8
+            write_at(self._file, offset, array)
+        except OSError as error:
+            raise OutputError(
+                f"Cannot write the index of the columns: {first_line(error)}. Give --spool a folder, or raise --memory."
+            ) from error
+        return offset, len(array), array.dtype
+
+
+class SparseAccess(Access):
+    def __init__(
+        self, feed: Feed, profile: Profile, max_norm: float | None, index: ColumnIndex, built: Indexed
+    ) -> None:
+        super().__init__(feed, profile, max_norm)
+        self._index = index
+        self._segments = [(segment, self.places(segment.ids)) for segment in index.flush(built)]
+
+    def rows(self, places: Ints, verifying: bool = False) -> Block:
+        blocks = self.feed.run(_Copies(self.profile.sides.ids[places], verifying))
+        block = Block.stack(blocks)
+        return block.take(np.argsort(block.ids))
+
+    def across(self, columns: Ints, task: RowTask, verifying: bool = False) -> Floats:
+        out = np.empty(len(self))
+
+        def work(pair: tuple[Segment, Ints]) -> None:
+            segment, places = pair
+            keys, owners, values = self._index.arrays(segment)
+            wanted = columns.astype(keys.dtype)
+            firsts = keys.searchsorted(wanted)
+            lengths = keys.searchsorted(wanted, "right") - firsts
+            spots = Selection(firsts, firsts + lengths).ids()
+            owners = owners[spots]
+            order = np.argsort(owners, kind="stable")
+            indices = np.repeat(np.arange(len(columns), dtype=np.int32), lengths)[order]
+            starts = starts_of(np.bincount(owners, minlength=len(places)))
+            self.feed.ledger.count_rows(0, len(spots), verifying)
+            out[places] = task(SparseRows(starts, indices, values[spots[order]], len(columns)), places)
+
+        self._share(work, self._segments, 16 * len(self) * (len(self._segments) > 1))
+        return out
+
+
+class _Copies(Fold[list[Block]]):
+    def __init__(self, ids: Ints, verifying: bool) -> None:
+        self.selection, self.verifying = Selection.of_ids(ids), verifying
+
+    def start(self) -> list[Block]:
+        return []
+
+    def absorb(self, summary: list[Block], block: Block) -> list[Block]:
+        summary.append(block.take(np.arange(len(block))))
+        return summary
+
+    def merge(self, left: list[Block], right: list[Block]) -> list[Block]:
+        return left + right

@@ -1,0 +1,48 @@
+"""The rare settings of the sublinear method."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+
+from streamopt.base.arrays import Floats, Ints
+from streamopt.base.errors import OptionError
+
+Learner = Callable[[dict[str, Any], Floats, float], Floats]
+Sampler = Callable[[Floats, int, np.random.Generator], tuple[Ints, Floats]]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Sublinear:
+    """Pass as `tuning=` with `method="sublinear"`. The bounds stay true whatever is set here.
+
+    rows, columns: how many of each a round draws.
+    skip_updates: let most rounds read no rows and keep the learner's point.
+    paper_schedule: draw one row and one column a round, with the step sizes of the paper's proofs.
+    learner(memory, gradient, weight): the next point, given the mean of the rows just drawn and the round's
+        weight. `memory` is a dict for numbers and arrays, which lasts from round to round and into checkpoints.
+    sampler(x, count, random): about `count` columns, and factors that make A[:, columns] @ factors an unbiased
+        estimate of A @ x.
+    """
+
+    rows: int | None = None
+    columns: int | None = None
+    skip_updates: bool = False
+    paper_schedule: bool = False
+    learner: Learner | None = None
+    sampler: Sampler | None = None
+
+    def __post_init__(self) -> None:
+        for name, count in (("rows", self.rows), ("columns", self.columns)):
+            if count is not None and not (isinstance(count, int | np.integer) and count >= 1):
+                raise OptionError(f"Sublinear's {name} must be a whole number of at least 1, not {count!r}.")
+        for name, function in (("learner", self.learner), ("sampler", self.sampler)):
+            if function is not None and not callable(function):
+                raise OptionError(f"Sublinear's {name} must be a function, not {function!r}.")
+
+    @property
+    def identity(self) -> list[object]:
+        """What a checkpoint compares. Functions go by name, which unlike their address outlives the process."""
+        values = [getattr(self, field.name) for field in fields(self)]
+        return [getattr(value, "__qualname__", type(value).__name__) if callable(value) else value for value in values]
