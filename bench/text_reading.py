@@ -46,7 +46,9 @@ def write_files(folder: Path, rows: int) -> None:
 def ours(path: Path) -> int:
     table = open_text(find_files(str(path))[0], Settings.parse({}))
     assert table is not None
-    request = Request(tuple(table.schema.names), 12 << 20, 0, lambda count: None)
+    label, *features = table.schema.names
+    packed = table.packed(features) if path.suffix == ".csv" else None
+    request = Request((label, packed) if packed else (label, *features), 12 << 20, 32 << 20, lambda count: None)
     return sum(len(batch) for part in range(len(table.parts)) for batch in table.read(part, request))
 
 

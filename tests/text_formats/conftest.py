@@ -20,7 +20,7 @@ class Reader:
         return open_text(file, Settings.parse(options))
 
     def batches(self, table, columns=None, batch_bytes=2**20, count_bytes=lambda count: None):
-        request = Request(tuple(table.schema.names if columns is None else columns), batch_bytes, 0, count_bytes)
+        request = Request(tuple(table.schema.names if columns is None else columns), batch_bytes, 2**40, count_bytes)
         return [batch for part in range(len(table.parts)) for batch in table.read(part, request)]
 
     def values(self, table, columns=None, batch_bytes=2**20):

@@ -13,6 +13,7 @@ import pyarrow as pa
 import pytest
 
 from streamopt import InputError, OptionError
+from streamopt.sources.table import Request
 
 CLEAN = "größe,weight,kind\n1.5,2,yes\n2.5,-1,yes\n0.25,30,no\n"
 VALUES = {"größe": [1.5, 2.5, 0.25], "weight": [2, -1, 30], "kind": ["yes", "yes", "no"]}
@@ -254,6 +255,24 @@ def test_a_column_is_read_as_a_number_and_as_typed(read):
     table = read.table("id,x\n007,1\n9007199254740993,2\n")
     typed = table.verbatim("id").name
     assert read.values(table, ["id", typed]) == {"id": [7, 2**53], typed: ["007", "9007199254740993"]}
+
+
+def test_numbers_are_read_side_by_side(read):
+    table = read.table("a,y,b,c\n1,5,true,2.5\n3,6,false,4\n")
+    packed = table.packed(["c", "a", "b"])
+    assert read.values(table, ["y", packed]) == {"y": [5, 6], packed: [[2.5, 1, 1], [4, 3, 0]]}
+
+
+def test_a_long_line_is_read_only_if_the_plan_has_room_for_it(read):
+    table = read.table("a,b\n" + "1,x\n" * FILLER + "2," + "y" * 3_000_000 + "\n")
+    footprint = table.footprint(["b"], False)
+
+    def rows(buffer_bytes):
+        return sum(map(len, table.read(0, Request(("b",), 2**20, buffer_bytes, lambda count: None))))
+
+    assert rows(footprint.buffer_bytes) == FILLER + 1
+    with pytest.raises(InputError, match=f"line {FILLER + 2:,}: .*--memory"):
+        rows(footprint.least_buffer_bytes)
 
 
 def test_a_fault_in_an_unused_column_does_no_harm(read):

@@ -125,7 +125,7 @@ def read_rows(const byte[::1] text, bint final, dialect, unusual, const int32_t[
               const int32_t[::1] text_slots, double[:, ::1] numbers, int32_t[:, :, ::1] spans, int64_t[::1] lines):
     """Reads whole rows while there is room. Returns (rows, bytes, lines, fault, its column or the row's width, cell).
 
-    Column c goes to numbers[number_slots[c]] and spans[text_slots[c]], unless the slot is -1. `unusual` gives the
+    Column c goes to numbers[:, number_slots[c]] and spans[text_slots[c]], unless the slot is -1. `unusual` gives the
     value of a cell that is no plain number, or None. `lines` gets the number of lines before each row.
     """
     cdef Syntax syntax = syntax_of(text, final, dialect)
@@ -155,7 +155,7 @@ def read_rows(const byte[::1] text, bint final, dialect, unusual, const int32_t[
                     slot, text_slot = number_slots[column], text_slots[column]
                 q = read_numeral(p, syntax.end, mark, other, &numeral) if direct and slot >= 0 else NULL
                 if q and text_slot < 0 and ends_cell(&syntax, q) and not (wary and numeral.like_thousands):
-                    numbers[slot, row], p = numeral.value, q
+                    numbers[row, slot], p = numeral.value, q
                 else:
                     outcome = cut_cell(&syntax, p, &cell)
                     if outcome != CUT:
@@ -168,14 +168,14 @@ def read_rows(const byte[::1] text, bint final, dialect, unusual, const int32_t[
                         spans[text_slot, row, 2] = cell.escape
                     if slot >= 0 and bad < 0:
                         found = shape_of(cell.first, cell.last, mark, other, &numeral)
-                        numbers[slot, row] = numeral.value
+                        numbers[row, slot] = numeral.value
                         if found == WORDS or (wary and (found == POINT_3 or found == COMMA_3)):
                             with gil:
                                 value = unusual(content(&cell))
                                 if value is None:
                                     bad, bad_cell = column, cell
                                 else:
-                                    numbers[slot, row] = value
+                                    numbers[row, slot] = value
                 column += 1
                 if not next_cell(&syntax, &p):
                     break

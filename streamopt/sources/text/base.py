@@ -8,11 +8,13 @@ import numpy as np
 import pyarrow as pa
 
 from streamopt.base.arrays import Floats, Ints, Mask
-from streamopt.base.sizes import MIB
+from streamopt.base.sizes import KIB, MIB
 from streamopt.sources import arrow
 from streamopt.sources.table import Part, Request, Table
-from streamopt.sources.text.lines import LONGEST_LINE, Span, TextFile, uncounted
+from streamopt.sources.text.lines import LONGEST_LINE, Span, TextFile, Window, uncounted
 
+UNLIMITED = 1 << 62
+_LEAST_LINE_ROOM = 256 * KIB
 # Each batch, and for each of its rows the number of lines before it in the part.
 NumberedBatches = Generator[tuple[pa.RecordBatch, Ints], None, None]
 
@@ -33,7 +35,7 @@ class TextTable(Table):
 
     def locate(self, part: int, offset: int) -> str:
         span = self._spans[part]
-        with closing(self._numbered_batches(span, Request((), MIB, 0, uncounted))) as batches:
+        with closing(self._numbered_batches(span, Request((), MIB, UNLIMITED, uncounted))) as batches:
             for _, lines in batches:
                 if offset < len(lines):
                     return f"line {self._text.lines_before(span) + int(lines[offset]) + 1:,}"
@@ -43,10 +45,23 @@ class TextTable(Table):
     def stamp(self) -> object:
         return self._text.file.stamp()
 
-    def _reader_bytes(self) -> int:
-        """Beside its batch a reader holds the unpacker, a few chunks, and at worst one line of the greatest length."""
-        file_bound = LONGEST_LINE if self._text.compression else 3 * self._text.file.size
-        return self._text.unpacking_bytes + MIB + min(LONGEST_LINE, file_bound)
+    def _buffer_bytes(self, line_cost: int) -> tuple[int, int]:
+        """What a reader would like beside its batch, and the least that it can do with.
+
+        It holds the unpacker, some chunks and, at `line_cost` bytes for a byte, one line far longer than the usual.
+        """
+        text = self._text
+        longest = LONGEST_LINE if text.compression else min(LONGEST_LINE, 3 * text.file.size)
+        likely = min(longest, max(_LEAST_LINE_ROOM, 2 * text.longest_sampled))
+        return self._fixed_bytes + line_cost * longest, self._fixed_bytes + line_cost * likely
+
+    @property
+    def _fixed_bytes(self) -> int:
+        return self._text.unpacking_bytes + MIB
+
+    def _window(self, span: Span, request: Request, size: float, line_cost: int) -> Window:
+        room = (request.buffer_bytes - self._fixed_bytes + request.batch_bytes) // line_cost
+        return Window(self._text, span, request.count_bytes, int(size) + 1, max(room, _LEAST_LINE_ROOM))
 
 
 def validity(present: Mask) -> pa.Buffer | None:

@@ -8,23 +8,23 @@ from functools import lru_cache, partial
 import numpy as np
 import pyarrow as pa
 
-from streamopt.base.arrays import Array, Floats
 from streamopt.base.sizes import KIB, MIB, format_size
 from streamopt.sources.table import ROW_OVERHEAD, Footprint, Request
 from streamopt.sources.text import _delimited
 from streamopt.sources.text._delimited import Fault, Shape
-from streamopt.sources.text.base import NumberedBatches, TextTable, narrowed, validity
+from streamopt.sources.text.base import UNLIMITED, NumberedBatches, TextTable
 from streamopt.sources.text.header import wrong_width
 from streamopt.sources.text.layout import Layout
-from streamopt.sources.text.lines import Span, TextFile, Window, uncounted
+from streamopt.sources.text.lines import Span, TextFile, uncounted
 from streamopt.sources.text.numerals import read_number, readings
+from streamopt.sources.text.slots import Slots, packed_name, typed_name
 
-_AS_TYPED = "\0as typed"
-# A value as parsed, as an integer, in Arrow's tensor and in the block; and the last batch is not yet freed.
-_NUMBER_BYTES = 48
+# A value as parsed, in Arrow and in the block; and the last batch is not yet freed.
+_NUMBER_BYTES = 40
 _TEXT_CELL_BYTES = 24
 # The Arrow objects of one column, in two batches and the decoder's selection.
-_COLUMN_BYTES = 2 * KIB
+_COLUMN_BYTES = 3 * KIB
+_SLOT_BYTES = 128
 # How much of the file is searched for a value in the columns that are empty at first.
 _LOOK_AHEAD_BYTES = 16 * MIB
 _TOTALS = re.compile(rb'(?i)[\r\n][\t ",;|]*(grand )?(totals?|sum|summe|gesamt):?"? *[,;|\t][^\r\n]*\Z')
@@ -41,16 +41,20 @@ class DelimitedTable(TextTable):
             self.schema = self._layout.schema
 
     def verbatim(self, name: str) -> pa.Field:
-        return pa.field(name + _AS_TYPED, pa.string())
+        return pa.field(typed_name(self.schema.get_all_field_indices(name)[0]), pa.string())
+
+    def packed(self, names: Sequence[str]) -> str | None:
+        places = [self.schema.get_field_index(name) for name in names]
+        return None if -1 in places else packed_name(places)
 
     def footprint(self, columns: Sequence[str], scratch: bool) -> Footprint:
-        return self._footprint(_Slots(self.schema, columns))
+        return self._footprint(Slots(self.schema, columns), len(columns))
 
     def _look_ahead(self, blank: tuple[str, ...]) -> tuple[dict[str, pa.DataType], bool]:
         """The types of the columns in which values turn up, and whether the search reached the end of the file."""
         kinds: dict[str, pa.DataType] = {}
         left = _LOOK_AHEAD_BYTES / self._layout.line_bytes
-        with closing(self._numbered_batches(self._text.whole, Request(blank, MIB, 0, uncounted))) as batches:
+        with closing(self._numbered_batches(self._text.whole, Request(blank, MIB, UNLIMITED, uncounted))) as batches:
             for batch, _ in batches:
                 for name, array in zip(blank, batch.columns, strict=True):
                     if name not in kinds and array.null_count < len(array):
@@ -63,31 +67,31 @@ class DelimitedTable(TextTable):
                     return kinds, False
         return kinds, True
 
-    def _footprint(self, slots: "_Slots") -> Footprint:
+    def _footprint(self, slots: Slots, columns: int) -> Footprint:
         numbers, texts = len(slots.numbers), len(slots.texts)
         text_bytes = float(self._layout.cell_bytes[slots.texts].sum())
         row_bytes = 2 * self._layout.line_bytes + _NUMBER_BYTES * numbers + _TEXT_CELL_BYTES * texts + 3 * text_bytes
-        buffer_bytes = self._reader_bytes() + _COLUMN_BYTES * (numbers + texts)
-        return Footprint(int(ROW_OVERHEAD + row_bytes), buffer_bytes, buffer_bytes, numbers + texts + text_bytes / 4)
+        objects = _COLUMN_BYTES * columns + _SLOT_BYTES * len(self.schema)
+        liked, least = (objects + size for size in self._buffer_bytes(_line_cost(slots)))
+        return Footprint(int(ROW_OVERHEAD + row_bytes), liked, least, numbers + texts + text_bytes / 4)
 
     def _numbered_batches(self, span: Span, request: Request) -> NumberedBatches:
-        layout, slots = self._layout, _Slots(self.schema, request.columns)
-        step = request.batch_rows(self._footprint(slots))
+        layout, slots = self._layout, Slots(self.schema, request.columns)
+        step = request.batch_rows(self._footprint(slots, len(request.columns)))
         # Where no mark is proved, ".." reads 1.234 at once, but still doubts 1,234.
         marks = layout.dialect.marks
         unusual = lru_cache(1024)(partial(read_number, marks=".," if marks == ".." else marks))
-        with Window(self._text, span, request.count_bytes, int(step * layout.line_bytes)) as window:
+        with self._window(span, request, step * layout.line_bytes, _line_cost(slots)) as window:
             window.skip(0 if span.start else layout.top_lines)
             while text := window.text():
-                # An odd length keeps the columns from sharing cache lines.
-                most = min(step, len(text)) - 1 | 1
-                numbers, lines = np.empty((len(slots.numbers), most)), np.empty(most, np.int64)
+                most = min(step, len(text))
+                numbers, lines = np.empty((most, len(slots.numbers))), np.empty(most, np.int64)
                 spans = np.empty((len(slots.texts), most, 3), np.int32)
                 rows, used, line_count, fault, place, cell = _delimited.read_rows(
                     text, window.final, layout.dialect, unusual, slots.of_number, slots.of_text, numbers, spans, lines
                 )
                 if rows:
-                    yield slots.batch(text, numbers[:, :rows], spans[:, :rows]), window.lines + lines[:rows]
+                    yield slots.batch(text, numbers[:rows], spans[:, :rows]), window.lines + lines[:rows]
                 if fault != Fault.NO_FAULT:
                     raise window.error(line_count, self._explain(fault, place, cell))
                 if window.final and used == len(text) and span.stop == self._text.whole.stop:
@@ -119,39 +123,6 @@ class DelimitedTable(TextTable):
         return f"{found}, which is not a number. Mend the cell, or name the column in --categorical or --exclude"
 
 
-class _Slots:
-    """Where the compiled loop puts each requested column. One may be wanted both as a number and as typed."""
-
-    def __init__(self, schema: pa.Schema, columns: Sequence[str]) -> None:
-        places, kinds = {name: place for place, name in enumerate(schema.names)}, schema.types
-        self.numbers: list[int] = []
-        self.texts: list[int] = []
-        self._outputs: list[tuple[pa.DataType, int]] = []
-        self._names = list(columns)
-        self.of_number, self.of_text = np.full((2, len(kinds)), -1, np.int32)
-        for name in columns:
-            place = places[name if name in places else name.removesuffix(_AS_TYPED)]
-            kind = kinds[place] if name in places else pa.string()
-            wanted, slots = (self.texts, self.of_text) if pa.types.is_string(kind) else (self.numbers, self.of_number)
-            if slots[place] < 0:
-                slots[place] = len(wanted)
-                wanted.append(place)
-            self._outputs.append((kind, int(slots[place])))
-
-    def batch(self, text: memoryview, numbers: Floats, spans: Array) -> pa.RecordBatch:
-        arrays = []
-        for kind, slot in self._outputs:
-            if pa.types.is_string(kind):
-                arrays.append(_strings(text, spans[slot]))
-            else:
-                arrays.append(pa.nulls(numbers.shape[1]) if pa.types.is_null(kind) else narrowed(numbers[slot], kind))
-        return pa.RecordBatch.from_arrays(arrays, self._names)
-
-
-def _strings(text: memoryview, spans: Array) -> pa.Array:
-    """An empty cell is null."""
-    lengths = spans[:, 1] - spans[:, 0]
-    offsets, letters = np.empty(len(spans) + 1, np.int32), np.empty(int(lengths.sum()) + 1, np.uint8)
-    _delimited.gather(text, spans, offsets, letters)
-    buffers = [validity(lengths > 0), pa.py_buffer(offsets), pa.py_buffer(letters)]
-    return pa.Array.from_buffers(pa.string(), len(spans), buffers)
+def _line_cost(slots: Slots) -> int:
+    """Bytes held for each byte of a very long line. Text may go on to be hashed word by word."""
+    return 8 if slots.texts else 2

@@ -133,9 +133,9 @@ class _Typing:
         grouped: list[str] = []
         if counts[Shape.WORDS]:
             cells = [self._rows[row].cells[column] for row in np.flatnonzero(self._matrix[:, column] == Shape.WORDS)]
-            known = {cell: bool(readings(cell)) for cell in set(cells) if not cell[0].isalpha()}
-            grouped = [cell for cell in cells if known.get(cell)]
-            words = [cell for cell in cells if not known.get(cell)]
+            known = {cell for cell in set(cells) if readings(cell)}
+            grouped = [cell for cell in cells if cell in known]
+            words = [cell for cell in cells if cell not in known]
             if name not in self._numbers and not self._are_slips(name, words, numbers + len(grouped)):
                 return pa.string()
         if not numbers and not counts[Shape.WORDS]:

@@ -12,7 +12,7 @@ from streamopt.sources import arrow
 from streamopt.sources.table import ROW_OVERHEAD, Footprint, Request
 from streamopt.sources.text import _libsvm
 from streamopt.sources.text.base import NumberedBatches, TextTable, narrowed, validity
-from streamopt.sources.text.lines import Span, TextFile, Window
+from streamopt.sources.text.lines import Span, TextFile
 
 SUFFIXES = (".svm", ".libsvm", ".svmlight")
 _FEATURES = pa.struct([("indices", pa.list_(pa.int64())), ("values", pa.list_(pa.float64()))])
@@ -20,6 +20,8 @@ _SCHEMA = pa.schema([("label", pa.int64()), ("features", _FEATURES)])
 _SCHEMA_WITH_QUERIES = _SCHEMA.append(pa.field("qid", pa.int64()))
 # An index and a value as parsed, the same in the block, and what sorting them takes.
 _ENTRY_BYTES = 64
+# Bytes held for each byte of a very long line.
+_LINE_COST = 8
 _ROW = re.compile(rb"(?:^|(?<=\r))[ \t]*([^\s#][^\r\n#]*)", re.MULTILINE)
 _PAIR = re.compile(rb"(\d+|qid):[^:,;]+")
 _LABEL = re.compile(rb"[-+]?[\d.][\d.,]*([eE][-+]?\d+)?")
@@ -27,6 +29,8 @@ _LABEL = re.compile(rb"[-+]?[\d.][\d.,]*([eE][-+]?\d+)?")
 
 def looks_like_libsvm(sample: bytes) -> bool:
     """Most lines start with a label or a pair, and most of what follows is pairs. A few faults may be among them."""
+    if b":" not in sample:
+        return False
     rows = [match[1].split(None, 20)[:20] for match in itertools.islice(_ROW.finditer(sample), 1000)]
     starts = [bool(_LABEL.fullmatch(row[0]) or _PAIR.fullmatch(row[0])) for row in rows]
     pairs = [bool(_PAIR.fullmatch(token)) for row in rows for token in row[not _PAIR.fullmatch(row[0]) :]]
@@ -52,12 +56,12 @@ class LibsvmTable(TextTable):
 
     def footprint(self, columns: Sequence[str], scratch: bool) -> Footprint:
         row_bytes = int(ROW_OVERHEAD + 2 * self._line_bytes + _ENTRY_BYTES * self._entries)
-        return Footprint(row_bytes, self._reader_bytes(), self._reader_bytes(), self._entries)
+        return Footprint(row_bytes, *self._buffer_bytes(_LINE_COST), self._entries)
 
     def _numbered_batches(self, span: Span, request: Request) -> NumberedBatches:
         step = request.batch_rows(self.footprint(request.columns, False))
         usual_room = room = int(step * self._entries) + 1
-        with Window(self._text, span, request.count_bytes, int(step * self._line_bytes) + 1) as window:
+        with self._window(span, request, step * self._line_bytes, _LINE_COST) as window:
             while text := window.text():
                 most = min(step, len(text))
                 labels, queries, lines = np.empty(most), np.empty(most, np.int64), np.empty(most, np.int64)

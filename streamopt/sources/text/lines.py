@@ -38,6 +38,7 @@ class TextFile:
         self.file, self.path = file, file.path
         self.whole = Span(0, file.size)
         self.warnings: list[str] = []
+        self.longest_sampled = 0
         head = file.head(compression.HEAD_BYTES)
         self.compression = compression.compression_of(head)
         self.unpacking_bytes = compression.unpacking_bytes(head)
@@ -63,6 +64,7 @@ class TextFile:
             while not window.final and size < LONGEST_LINE and max(map(text.count, b"\n\r")) < _SAMPLE_LINES:
                 size = window.size = 4 * size
                 text = bytes(window.text())
+            self.longest_sampled = max(map(len, text.splitlines()), default=0)
             return text, window.final
 
     def chunks(self, span: Span, count_bytes: Callable[[int], None]) -> Generator[bytes, None, None]:
@@ -118,12 +120,17 @@ class TextFile:
 
 
 class Window:
-    """Moves along a span. `lines` counts those passed, and `final` says that the last `text` reached the end."""
+    """Moves along a span. `lines` counts those passed, and `final` says that the last `text` reached the end.
 
-    def __init__(self, source: TextFile, span: Span, count_bytes: Callable[[int], None], size: int) -> None:
+    `room` is the longest line that the memory plan allows for.
+    """
+
+    def __init__(
+        self, source: TextFile, span: Span, count_bytes: Callable[[int], None], size: int, room: int = LONGEST_LINE
+    ) -> None:
         self._source, self._span, self._chunks = source, span, source.chunks(span, count_bytes)
         self._data: bytes | bytearray = b""
-        self._at = self._widened = 0
+        self._at, self._widened, self._room = 0, 0, min(room, LONGEST_LINE)
         self.size, self.lines, self.final = size, 0, False
 
     def __enter__(self) -> "Window":
@@ -162,12 +169,15 @@ class Window:
         return self._source.error(self._source.lines_before(self._span) + self.lines + lines_ahead, problem)
 
     def _reach(self) -> int:
-        return min(max(self.size, self._widened), LONGEST_LINE + 1)
+        return min(max(self.size, self._widened), self._room + 1)
 
     def _widen(self) -> None:
         if self._reach() > LONGEST_LINE:
             limit = format_size(LONGEST_LINE)
             raise self.error(0, f"the line is longer than {limit}, the limit. Store such wide rows as Parquet")
+        if self._reach() > self._room:
+            room = format_size(self._room)
+            raise self.error(0, f"the line is longer than the {room} that this budget allows for. Raise --memory")
         self._widened = 2 * self._reach()
 
     def _fill(self, size: int) -> None:

@@ -23,6 +23,8 @@ _CONVINCING = 3
 
 def readings(cell: str, marks: str = ".,") -> dict[str, float]:
     """The cell's value under each decimal mark with which it is a number."""
+    if cell[:1].isalpha():
+        return {}
     plain, values = cell.translate(_PLAIN_SIGNS).strip(), {}
     for mark in marks:
         if (match := _NUMBER[mark].fullmatch(plain)) and (match[2] or match[4]):
