@@ -74,7 +74,7 @@ class Remote:
             known = "Unrecognized filesystem" not in str(error)
             cause = first_line(error) if known else f"{scheme}:// is not one of s3://, gs://, abfs:// and hdfs://"
             raise OptionError(f"Cannot reach {name}: {cause}.") from error
-        return cls(filesystem, key.removesuffix("_").rstrip("/") + path, name)
+        return cls(filesystem, (key.removesuffix("_") + path[1:]).rstrip("/"), name)
 
     def at(self, key: str) -> "Remote":
         """Another path on the same filesystem."""

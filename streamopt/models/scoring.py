@@ -21,7 +21,8 @@ class Scorer:
         self, answers: Callable[[Rows], dict[str, pa.Array]], dataset: Dataset, keep: str | Sequence[str]
     ) -> None:
         self._answers, self._dataset, self._encoding = answers, dataset, dataset.encoding
-        self._kept = kept_fields(dataset.tables, [keep] if isinstance(keep, str) else keep)
+        with dataset.found.released_on_failure():
+            self._kept = kept_fields(dataset.tables, [keep] if isinstance(keep, str) else keep)
         self.kept_names = tuple(field.name for field in self._kept)
         self.columns = tuple(dict.fromkeys((*self._encoding.columns, *self.kept_names)))
         nothing = np.zeros((0, self._encoding.dim if self._encoding.is_dense else 0))

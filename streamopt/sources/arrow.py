@@ -194,6 +194,18 @@ def from_numpy(values: Array) -> pa.Array:
     return pa.Array.from_buffers(pa.string(), len(items), buffers)
 
 
+def pandas_index_columns(schema: pa.Schema) -> frozenset[str]:
+    """The columns that pandas stores as numbers but that are no measurements: its index, and periods."""
+    try:
+        notes = schema.pandas_metadata or {}
+        periods = [c["field_name"] for c in notes.get("columns", []) if str(c.get("numpy_type")).startswith("period[")]
+        listed = [*notes.get("index_columns", []), *periods]
+    except (ValueError, KeyError, AttributeError):
+        listed = []
+    unnamed = [name for name in schema.names if name.startswith("__index_level_")]
+    return frozenset(name for name in [*listed, *unnamed] if isinstance(name, str))
+
+
 def _offsets(array: pa.Array, wide: bool) -> Ints:
     if not len(array):
         return np.zeros(1, np.int64)

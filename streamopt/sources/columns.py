@@ -111,6 +111,8 @@ def check_tables(tables: Sequence[Table], encoding: Encoding) -> None:
             if not counts[name]:
                 others = list(counts.keys() - set(encoding.columns))
                 hint = suggestion(name, others) or " Every file needs each column that is used."
+                if encoding.columns[0] == name == "x" and len(encoding.features) == 1:
+                    hint += " A model that was trained on a bare matrix takes a bare matrix."
                 raise InputError(f"{table.name} has no column {name!r}.{hint}")
         for name, problem in wrong_types(table.schema, encoding):
             raise InputError(f"{table.name}: column {name!r} {problem}.")

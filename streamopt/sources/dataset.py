@@ -23,6 +23,7 @@ from streamopt.sources.views import in_one_case
 
 # The ids set aside for a partition whose length is not known in advance.
 _UNKNOWN_SPAN = 1 << 40
+_MOST_REJOINED_COLUMNS = 128
 
 
 @dataclass(frozen=True)
@@ -48,7 +49,8 @@ class Partition:
 
     def read(self, encoding: Encoding, request: Request) -> Iterator[tuple[pa.RecordBatch, Block]]:
         """Each batch with its raw Block, which has fewer rows if some were skipped."""
-        decoder, next_id = self._decoder(encoding), self.first_id
+        columns, packed = _packing(self.table, encoding, request.columns)
+        decoder, next_id, request = self._decoder(encoding, packed), self.first_id, replace(request, columns=columns)
         content = 0
         self.check_unchanged()
         try:
@@ -83,11 +85,11 @@ class Partition:
                 "Make it repeat itself exactly, or allow a spool so that it is read only once."
             )
 
-    def _decoder(self, encoding: Encoding) -> Decoder:
+    def _decoder(self, encoding: Encoding, packed: str | None = None) -> Decoder:
         def locate(row_id: int) -> str:
             return f"{self.table.name}, {self.table.locate(self.part, row_id - self.first_id)}"
 
-        return Decoder(encoding, self.number, locate)
+        return Decoder(encoding, self.number, locate, packed)
 
 
 @dataclass(frozen=True)
@@ -105,16 +107,16 @@ class Dataset:
         found.tables = in_one_case(found.tables)
         found.notes += found.doubts
         partitions = _partitions(found.tables)
-        encoding, left_out = choose_encoding(found.tables, settings.columns, roles)
+        with found.released_on_failure():
+            encoding, left_out = choose_encoding(found.tables, settings.columns, roles)
         return cls(found, partitions, encoding, left_out, not settings.columns.features)
 
     @classmethod
-    def for_model(
-        cls, source: Any, settings: Settings, encoding: Encoding, beside: Mapping[str, Any], may_be_empty: bool = True
-    ) -> "Dataset":
-        found = discover(source, _as_in_training(settings, encoding), beside, may_be_empty=may_be_empty)
+    def for_model(cls, source: Any, settings: Settings, encoding: Encoding, beside: Mapping[str, Any]) -> "Dataset":
+        found = discover(source, _as_in_training(settings, encoding), beside, may_be_empty=True)
         found.tables = in_one_case(in_one_case(found.tables), encoding.columns)
-        return cls(found, _partitions(found.tables), adapt_encoding(found.tables, encoding))
+        with found.released_on_failure():
+            return cls(found, _partitions(found.tables), adapt_encoding(found.tables, encoding))
 
     def with_encoding(self, encoding: Encoding) -> "Dataset":
         return replace(self, encoding=encoding)
@@ -131,13 +133,16 @@ class Dataset:
 
     @property
     def cheap_to_reread(self) -> bool:
-        """Whether a spool would gain nothing."""
-        return not self.encoding.hashed and all(table.seekable and not is_remote(table.name) for table in self.tables)
+        """Whether a spool would gain nothing. Hashing, and joining many flat columns, are worth doing only once."""
+        light = not self.encoding.hashed and len(self.encoding.dense) <= _MOST_REJOINED_COLUMNS
+        return light and all(table.seekable and not is_remote(table.name) for table in self.tables)
 
     def footprint(self, scratch: bool, extra_columns: Sequence[str] = ()) -> Footprint:
         """The most that reading any one table takes."""
         each = [
-            table.footprint(self.columns_of(table, extra_columns), scratch) if table.parts else Footprint(1)
+            table.footprint(_packing(table, self.encoding, self.columns_of(table, extra_columns))[0], scratch)
+            if table.parts
+            else Footprint(1)
             for table in self.tables
         ]
         return Footprint(
@@ -158,7 +163,9 @@ class Dataset:
         encoding = self.encoding
         sides = 8 * sum(name is not None for name in ("id", encoding.label, encoding.weight, encoding.linear))
         if not encoding.is_dense:
-            return sides + 8 + int(12 * footprint.entries_per_row)
+            # Some tables count a text as one entry, but the memory that they ask for grows with its words.
+            words = footprint.row_bytes / 32 * any(feature.kind == TEXT for feature in encoding.hashed)
+            return sides + 8 + int(12 * max(words, footprint.entries_per_row))
         schemas = {id(table.schema): table.schema for table in self.tables}.values()
         kinds = {arrow.plain_type(schema.field(f.name).type) for schema in schemas for f in encoding.dense}
         widest = max(arrow.float_type(k.value_type if arrow.is_list(k) else k).itemsize for k in kinds)
@@ -184,6 +191,13 @@ class Dataset:
         for partition in self.partitions:
             if partition.part == 0 and not is_remote(partition.table.name):
                 partition.check_unchanged()
+
+
+def _packing(table: Table, encoding: Encoding, columns: tuple[str, ...]) -> tuple[tuple[str, ...], str | None]:
+    """The columns to request, with the number features as one if the table offers that; and that one's name."""
+    numbers = dict.fromkeys(feature.name for feature in encoding.dense if feature.kind == NUMBER)
+    packed = table.packed(list(numbers)) if 0 < len(numbers) == len(encoding.dense) else None
+    return (packed, *(name for name in columns if name not in numbers)) if packed else columns, packed
 
 
 def _as_in_training(settings: Settings, encoding: Encoding) -> Settings:

@@ -21,6 +21,7 @@ from streamopt.sources.vectors import BadRow, dense_vectors, sparse_vectors
 
 # Squares of larger values, summed over a row, would overflow float64.
 LARGEST_VALUE = 1e152
+_TOO_LARGE = f"has a value beyond ±{LARGEST_VALUE:g}, the limit. Rescale the column"
 NO_INDICES = (2**62, -1)
 # Bytes in flight for each entry that decoding makes, and for each word or category that it hashes.
 _ENTRY_BYTES, _TOKEN_BYTES = 24, 96
@@ -29,7 +30,8 @@ _ENTRY_BYTES, _TOKEN_BYTES = 24, 96
 class Decoder:
     """Decodes the batches of one part. `locate` says where in the file the row with an id stands."""
 
-    def __init__(self, encoding: Encoding, part: int, locate: Callable[[int], str]) -> None:
+    def __init__(self, encoding: Encoding, part: int, locate: Callable[[int], str], packed: str | None = None) -> None:
+        self._packed = packed
         self._encoding, self._part, self._locate = encoding, part, locate
         self._firsts = np.cumsum([0] + [feature.width or 0 for feature in encoding.dense])
         self._vectors = [feature.name for feature in encoding.dense if feature.kind == VECTOR]
@@ -102,6 +104,8 @@ class Decoder:
 
     def _assemble(self, batch: pa.RecordBatch) -> Array:
         """The dense features side by side; a lone list column of floats is not even copied."""
+        if self._packed:
+            return dense_vectors(batch.column(self._packed), self._encoding.dense_width)
         pieces = []
         for place in self._one_by_one:
             feature = self._encoding.dense[place]
@@ -124,7 +128,7 @@ class Decoder:
 
     def _plan_for(self, schema: pa.Schema) -> None:
         """Flat columns of one type are converted together: one by one, Python would cost more than decoding."""
-        if self._schema is not None and self._schema.equals(schema):
+        if self._packed or (self._schema is not None and self._schema.equals(schema)):
             return
         for name, problem in wrong_types(schema, self._encoding):  # a stream's types can change on the way
             raise self._error(0, name, f"{problem}, in the rows from here on")
@@ -190,7 +194,10 @@ class Decoder:
             return None
         with self._in_column(name):
             values = arrow.floats(batch.column(name)).astype(np.float64)
-            self._drop(~np.isfinite(values), fillable=False)
+            absent = ~np.isfinite(values)
+            if (huge := ~absent & (np.abs(values) > LARGEST_VALUE)).any():
+                raise BadRow(huge.argmax(), _TOO_LARGE)
+            self._drop(absent, fillable=False)
         return values
 
     def _clean(self, values: Array, rows_with: Callable[[Mask], Any]) -> None:
@@ -198,7 +205,7 @@ class Decoder:
         bad = ~np.isfinite(values)
         huge = rows_with(~bad & (np.abs(values) > np.float64(LARGEST_VALUE)))
         if huge.any():
-            raise BadRow(huge.argmax(), f"has a value beyond ±{LARGEST_VALUE:g}, the limit. Rescale the column")
+            raise BadRow(huge.argmax(), _TOO_LARGE)
         self._drop(rows_with(bad), fillable=True)
         values[bad] = np.nan if self._encoding.missing == "mean" else 0
 

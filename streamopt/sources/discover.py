@@ -1,8 +1,9 @@
 """From whatever a user passes as the source to a list of Tables."""
 
+import contextlib
 import numbers
 import os
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -36,6 +37,19 @@ class Found:
         """What the user should be told once the run has ended."""
         own = dict.fromkeys(warning for table in self.tables for warning in _innermost(table).warnings)
         return self.notes + list(own)[:_MOST_TABLE_WARNINGS]
+
+    def release(self) -> None:
+        """To be called however a run ends: an open query keeps the caller's database connection busy."""
+        for table in self.tables:
+            table.release()
+
+    @contextlib.contextmanager
+    def released_on_failure(self) -> Iterator[None]:
+        try:
+            yield
+        except BaseException:
+            self.release()
+            raise
 
 
 def discover(source: Any, settings: Settings, beside: Mapping[str, Any], *, may_be_empty: bool = False) -> Found:

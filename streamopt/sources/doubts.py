@@ -1,6 +1,7 @@
 """Warnings for data that is readable but looks mistaken."""
 
 import re
+import unicodedata
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -57,8 +58,10 @@ def similar_labels(classes: Sequence[Any], column: str | None) -> list[str]:
     groups: dict[str, list[str]] = {}
     for value in classes:
         if isinstance(value, str):
-            groups.setdefault("".join(value.casefold().split()), []).append(value)
+            groups.setdefault("".join(unicodedata.normalize("NFKC", value).casefold().split()), []).append(value)
     alike = [" and ".join(map(repr, group[:4])) for group in groups.values() if len(group) > 1]
     if not alike:
         return []
-    return [f"Labels in {column!r} that differ only in case or spacing count as separate classes: {listing(alike, 3)}."]
+    return [
+        f"Labels in {column!r} that differ only in case, spacing or Unicode form count as separate classes: {listing(alike, 3)}."
+    ]

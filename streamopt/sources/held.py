@@ -161,11 +161,13 @@ class HeldPandas(Held):
 
 class HeldPolars(Held):
     def fetch(self, which: Which) -> pa.Array:
-        return self.values[which].to_arrow()
+        values = self.values[which]
+        # Arrow has no 128-bit integers.
+        return (values.cast(float) if str(values.dtype).endswith("Int128") else values).to_arrow()
 
     @cached_property
     def type(self) -> pa.DataType:
-        return self.values[:0].to_arrow().type
+        return self.head(0).type
 
 
 class HeldSparse(Held):

@@ -19,14 +19,13 @@ from streamopt.rows.sparse import starts_of
 from streamopt.sources import arrow
 from streamopt.sources.files import CountingReader, File
 from streamopt.sources.ipc_layout import (
-    RECORD_BATCH,
     ColumnCursor,
     Message,
     extent,
     messages,
     reads_in_place,
 )
-from streamopt.sources.memory import ENTRY_BYTES, pandas_index_columns
+from streamopt.sources.memory import ENTRY_BYTES
 from streamopt.sources.slabs import FileSlab, Slab
 from streamopt.sources.streams import regrouped
 from streamopt.sources.table import ROW_OVERHEAD, Footprint, Part, Request, Table
@@ -44,7 +43,7 @@ class IpcTable(Table):
         self._has_footer = file.head(6) == FILE_MAGIC
         with self._reading(), file.open() as reader:
             schema = self._open(reader).schema
-            self.schema, self.not_features = schema.remove_metadata(), pandas_index_columns(schema)
+            self.schema, self.not_features = schema.remove_metadata(), arrow.pandas_index_columns(schema)
             self._names = {name: place for place, name in enumerate(schema.names)}
             extents = {kind: extent(kind) for kind in set(schema.types)}
             self._firsts = np.cumsum([(0, 0, 0), *(extents[kind] for kind in schema.types)], axis=0)
@@ -109,14 +108,17 @@ class IpcTable(Table):
         """Find the batches, and for each column its bytes in the largest batch and its entries in a row."""
         self._dictionary_bytes, self._compressed = 0, False
         offsets, rows, sizes = [], [], []
+        dictionaries: dict[int, int] = {}
         for offset, message in messages(reader, self._file.size, self._has_footer):
             self._compressed |= message.compressed
-            if message.kind == RECORD_BATCH:
+            if message.dictionary is None:
                 offsets.append(offset)
                 rows.append(message.rows)
                 sizes.append(message.end - message.body)
             else:
-                self._dictionary_bytes += int(message.unpacked_sizes(reader).sum())
+                which, adds = message.dictionary
+                dictionaries[which] = adds * dictionaries.get(which, 0) + int(message.unpacked_sizes(reader).sum())
+                self._dictionary_bytes = max(self._dictionary_bytes, sum(dictionaries.values()))
         self._offsets, self._batch_starts = np.array(offsets, np.int64), starts_of(np.array(rows, np.int64))
         self._batch_bytes, self._entries = np.zeros(len(self.schema)), np.ones(len(self.schema))
         units = np.array([_value_bytes(kind) for kind in self.schema.types])
@@ -178,6 +180,8 @@ class IpcTable(Table):
         message = Message.at(reader, int(self._offsets[number]), self._file.size)
         if message is None or message.rows != self._batch_starts[number + 1] - self._batch_starts[number]:
             raise ValueError("a record batch is not what it was")
+        if (len(message.nodes), len(message.buffers)) != self._start_of(message, len(self.schema)):
+            raise ValueError("a record batch does not match the schema")
         return message
 
     def _open(self, reader: CountingReader, places: list[int] | None = None) -> Any:

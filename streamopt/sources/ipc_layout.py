@@ -16,7 +16,7 @@ from streamopt.rows.sparse import starts_of
 from streamopt.sources.files import CountingReader
 
 types = pa.types
-DICTIONARY, RECORD_BATCH = 2, 3
+_SCHEMA, DICTIONARY, RECORD_BATCH = 1, 2, 3
 _MOST_METADATA = 1 << 26
 # Runs that lie this close together, on average, are cheaper to read as one.
 _SMALL_GAP = 256
@@ -62,6 +62,8 @@ class Message:
     buffers: Ints
     compressed: bool
     view_buffers: Ints
+    # Of a dictionary batch: which dictionary it is for, and whether it adds to it rather than replaces it.
+    dictionary: tuple[int, bool] | None = None
 
     @classmethod
     def at(cls, reader: CountingReader, offset: int, size: int) -> "Message | None":
@@ -79,14 +81,18 @@ class Message:
         end = body + root.number(3, "<q")
         if not body <= end <= size:
             raise ValueError("it is truncated or still being written")
+        if kind == _SCHEMA:
+            _check_byte_order(root.child(2))
         if kind not in (DICTIONARY, RECORD_BATCH):
             nothing = np.zeros((0, 2), np.int64)
             return cls(kind, body, end, 0, nothing, nothing, False, nothing[:, 0])
-        batch = root.child(2) if kind == RECORD_BATCH else root.child(2).child(1)
+        batch, dictionary = root.child(2), None
+        if kind == DICTIONARY:
+            batch, dictionary = batch.child(1), (batch.number(0, "<q"), bool(batch.number(2, "<B")))
         rows, nodes, buffers = batch.number(0, "<q"), batch.records(1, 2), batch.records(2, 2)
         if rows < 0 or (buffers < 0).any() or (buffers > end - body).any() or (buffers.sum(axis=1) > end - body).any():
             raise ValueError("a record batch lists data outside itself")
-        return cls(kind, body, end, rows, nodes, buffers, bool(batch.place(3)), batch.records(4, 1).ravel())
+        return cls(kind, body, end, rows, nodes, buffers, bool(batch.place(3)), batch.records(4, 1).ravel(), dictionary)
 
     def unpacked_sizes(self, reader: CountingReader, which: slice = slice(None)) -> Ints:
         """A compressed buffer opens with its full size, or with −1 if it was stored as it is."""
@@ -102,6 +108,7 @@ def messages(reader: CountingReader, size: int, has_footer: bool) -> Iterator[tu
     if has_footer:
         length = int.from_bytes(_bytes(reader, size - 10, 4), "little")
         footer = _Struct(_bytes(reader, size - 10 - length, length))
+        _check_byte_order(footer.child(1))
         for offset in np.concatenate([footer.records(2, 3), footer.records(3, 3)])[:, 0].tolist():
             if (message := Message.at(reader, offset, size)) is None:
                 raise ValueError("its footer lists a batch that is not there")
@@ -112,6 +119,11 @@ def messages(reader: CountingReader, size: int, has_footer: bool) -> Iterator[tu
         if message.kind in (DICTIONARY, RECORD_BATCH):
             yield offset, message
         offset = message.end
+
+
+def _check_byte_order(schema: _Struct) -> None:
+    if schema.number(0, "<h"):
+        raise ValueError("it is big-endian. Read it with pyarrow and write it again")
 
 
 def _bytes(reader: CountingReader, offset: int, count: int) -> bytes:

@@ -10,6 +10,7 @@ import pyarrow as pa
 
 from streamopt.base.arrays import Ints
 from streamopt.base.errors import InputError, first_line
+from streamopt.sources.arrow import pandas_index_columns as pandas_index_columns
 from streamopt.sources.held import Held, HeldNumpy, HeldSparse, held, is_from, is_sparse_matrix
 from streamopt.sources.limits import check_column_count
 from streamopt.sources.slabs import Slab
@@ -20,18 +21,6 @@ _MOST_PARTS = 256
 _FRAMES = ("pandas", "polars")
 # A contiguous copy, its float64 form and a fold's temporaries.
 ENTRY_BYTES = 32
-
-
-def pandas_index_columns(schema: pa.Schema) -> frozenset[str]:
-    """The columns that pandas stores as numbers but that are no measurements: its index, and periods."""
-    try:
-        notes = schema.pandas_metadata or {}
-        periods = [c["field_name"] for c in notes.get("columns", []) if str(c.get("numpy_type")).startswith("period[")]
-        listed = [*notes.get("index_columns", []), *periods]
-    except (ValueError, KeyError, AttributeError):
-        listed = []
-    unnamed = [name for name in schema.names if name.startswith("__index_level_")]
-    return frozenset(name for name in [*listed, *unnamed] if isinstance(name, str))
 
 
 def even_parts(rows: int, entries_per_row: float) -> list[Part]:
@@ -158,6 +147,7 @@ class ArrayTable(SlicedTable):
 
 def in_memory_table(item: Any, beside: Mapping[str, Any]) -> ArrayTable | None:
     """The table for an array, matrix, frame or dict of columns; None for anything else."""
+    beside = {name: _one_value_a_row(values) for name, values in beside.items()}
     if isinstance(item, pa.Table | pa.RecordBatch) or any(is_from(item, lib, "DataFrame") for lib in _FRAMES):
         return ArrayTable.of_frame(item, beside)
     if isinstance(item, Mapping) and not is_sparse_matrix(item):
@@ -168,6 +158,11 @@ def in_memory_table(item: Any, beside: Mapping[str, Any]) -> ArrayTable | None:
     if is_array or isinstance(item, list | tuple) or is_sparse_matrix(item):
         return ArrayTable.of_matrix(item, beside)
     return None
+
+
+def _one_value_a_row(values: Any) -> Any:
+    """Labels and weights often come as a matrix or frame of one column."""
+    return np.asarray(values)[:, 0] if getattr(values, "shape", ())[1:] == (1,) else values
 
 
 def _entries_per_row(column: Held) -> float:

@@ -3,8 +3,9 @@
 import contextlib
 import itertools
 import math
+import os
 import sys
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Generator, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -14,7 +15,7 @@ import pyarrow as pa
 from streamopt.base.errors import BudgetError, InputError, StreamoptError, first_line
 from streamopt.base.sizes import GIB, MIB, format_size
 from streamopt.sources import arrow
-from streamopt.sources.memory import ENTRY_BYTES, ArrayTable, in_memory_table, pandas_index_columns
+from streamopt.sources.memory import ENTRY_BYTES, ArrayTable, in_memory_table
 from streamopt.sources.table import ROW_OVERHEAD, Footprint, Part, Request, Table
 
 Batches = Iterator[pa.RecordBatch]
@@ -30,7 +31,7 @@ class StreamTable(Table):
         self.name, self._start = name, start
         self.one_shot, self.volatile = not replayable, replayable
         self.schema = pa.schema([])  # until the stream shows one
-        self._rest: Batches | None = self._batches()
+        self._rest: Generator[pa.RecordBatch, None, None] | None = self._batches()
         self._peeked: list[pa.RecordBatch] = []
         kinds: dict[str, pa.DataType] = {}
         # A column of Python objects has no type until it has a value.
@@ -42,7 +43,7 @@ class StreamTable(Table):
         if self._peeked:
             first = self._peeked[0]
             self.schema = pa.schema([(name, kinds[name]) for name in first.schema.names])
-            self.not_features |= pandas_index_columns(first.schema)
+            self.not_features |= arrow.pandas_index_columns(first.schema)
             self._entries = {name: _entries(first.column(place)) for place, name in enumerate(first.schema.names)}
             self._batch_bytes = int(first.nbytes)
 
@@ -78,11 +79,17 @@ class StreamTable(Table):
             return max(1, int(request.batch_bytes / (ROW_OVERHEAD + ENTRY_BYTES * sum(map(_entries, batch.columns)))))
 
         peeked = (self._peeked.pop(0) for _ in range(len(self._peeked)))
-        with contextlib.closing(rest or self._batches()) as batches:  # type: ignore[type-var]
+        with contextlib.closing(rest or self._batches()) as batches:
             yield from regrouped(map(chosen, itertools.chain(peeked, batches)), step)
 
-    def _batches(self) -> Batches:
+    def release(self) -> None:
+        if self.volatile and self._rest is not None:
+            self._rest.close()
+            self._rest, self._peeked = None, []
+
+    def _batches(self) -> Generator[pa.RecordBatch, None, None]:
         """The batches that have rows."""
+        items = None
         try:
             items = _items(self._start())
             self._note_columns(items)
@@ -93,6 +100,8 @@ class StreamTable(Table):
             raise
         except Exception as error:  # the caller's own code, or another library's
             raise InputError(f"Cannot read {self.name}: {type(error).__name__}: {first_line(error)}.") from error
+        finally:
+            del items  # a traceback would keep it, and with it the caller's database connection, busy
 
     def _note_columns(self, item: Any) -> None:
         """A stream with no rows may still have columns, which is enough for `predict`."""
@@ -109,6 +118,8 @@ class StreamTable(Table):
             return [pa.record_batch(item)]
         if table is None and hasattr(item, "__arrow_c_stream__"):
             return iter(pa.RecordBatchReader.from_stream(item))
+        if isinstance(item, str | os.PathLike):
+            raise InputError(f"{self.name} gave a path, not a batch of rows. Pass paths as a list: sorted(paths).")
         if table is None:
             raise InputError(
                 f"{self.name} gave a {type(item).__name__}, not a batch of rows: "

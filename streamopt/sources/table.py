@@ -99,9 +99,16 @@ class Table(ABC):
         """The column to request in order to copy `name` into an output. A text file has one of the cells as typed."""
         return self.schema.field(name)
 
+    def packed(self, names: Sequence[str]) -> str | None:
+        """A column to request in place of these number columns, with them side by side in a list, if there is one."""
+        return None
+
     def locate(self, part: int, offset: int) -> str:
         """Where a row is, in the words of a message."""
         return f"row {sum(earlier.rows or 0 for earlier in self.parts[:part]) + offset + 1:,}"
+
+    def release(self) -> None:  # noqa: B027
+        """Let go of a stream that was opened to learn the columns. A later read starts it afresh."""
 
     def stamp(self) -> object:
         """A value, quick to get, that changes when the content does; None if there is no such thing."""

@@ -62,8 +62,14 @@ class View(Table):
         field = self.inner.verbatim(self._renamed.get(name, name))
         return field.with_name(self._outer.get(field.name, field.name))
 
+    def packed(self, names: Sequence[str]) -> str | None:
+        return None if self._constants.keys() & names else self.inner.packed(self._inner_columns(names))
+
     def locate(self, part: int, offset: int) -> str:
         return self.inner.locate(part, offset)
+
+    def release(self) -> None:
+        self.inner.release()
 
     def stamp(self) -> object:
         return self.inner.stamp()

@@ -184,6 +184,8 @@ def test_labels_that_differ_in_case_or_spacing_stay_apart_with_a_warning():
     with pytest.warns(StreamoptWarning, match="'Yes' and 'yes' and 'yes '"):
         result = streamopt.svm(np.eye(4), label=["yes", "Yes", "yes ", "no"])
     assert len(result.model.classes) == 4
+    with pytest.warns(StreamoptWarning, match="Unicode form"):
+        streamopt.svm(np.eye(2), label=["\u00f6", "o\u0308"])
 
 
 def test_equal_labels_of_different_types_are_one_class():

@@ -132,6 +132,19 @@ def test_the_model_encodes_new_rows_in_any_order_type_and_case(tmp_path):
     assert streamopt.verify(result, frame, label=labels).ok
 
 
+def test_a_csv_file_is_read_for_predict_as_it_was_for_training(tmp_path):
+    (tmp_path / "a.csv").write_text("code,size,y\n007,1,1\n7,1,other\nx1,1.5,other\n")
+    (tmp_path / "day=3").mkdir()
+    (tmp_path / "day=3" / "b.csv").write_text("SIZE,Code\n1.0,007\n1,7\n")
+    result = streamopt.svm(tmp_path / "a.csv", label="y", categorical="code,y", hard=True)
+    assert result.model.transform(tmp_path / "day=3", keep="code,size,day").drop("score").to_pydict() == {
+        "code": ["007", "7"],
+        "size": ["1.0", "1"],
+        "day": [3, 3],
+        "prediction": ["1", "other"],
+    }
+
+
 def test_long_texts_after_short_ones_stay_inside_the_budget(tmp_path):
     random = np.random.default_rng(0)
     words = np.array([f"{n:x}" for n in range(16, 4096)], object)

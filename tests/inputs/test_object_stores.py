@@ -5,7 +5,10 @@ import itertools
 import logging
 import os
 import pickle
+import re
+import shlex
 import threading
+from pathlib import Path
 
 import boto3
 import kit
@@ -16,6 +19,7 @@ import pyarrow.dataset as ds
 import pyarrow.parquet as pq
 import pytest
 from moto.server import DomainDispatcherApplication, create_backend_app
+from pyarrow.fs import LocalFileSystem
 from werkzeug.serving import make_server
 
 import streamopt
@@ -185,6 +189,21 @@ def test_an_object_that_changes_within_a_second(s3):
     swapped = TABLE.take([1, 0, *range(2, 2000)])
     with pytest.raises(InputError, match="changed"):
         streamopt.svm(data, label="y", spool="none", standardize=True, progress=lambda _: s3.put("a.parquet", swapped))
+
+
+def test_a_filesystem_with_renames_gets_its_output_by_one(tmp_path):
+    assert storage.Remote.parse("mock:///a b/c%20").key == "a b/c%20"
+    (tmp_path / "m").write_bytes(b"old")
+    storage.Remote(LocalFileSystem(), str(tmp_path / "m"), f"any://{tmp_path}/m").upload(io.BytesIO(b"new"))
+    assert [path.read_bytes() for path in tmp_path.iterdir()] == [b"new"]
+
+
+def test_the_example_in_the_manual(s3):
+    manual = (Path(__file__).parents[2] / "docs" / "etl.md").read_text().replace("s3://shop", s3.uri)
+    s3.put("orders/0.parquet", TABLE.rename_columns(["x", "late"]))
+    for line in re.findall(r"^streamopt (.*s3://.*)$", manual, re.MULTILINE):
+        assert kit.command(*shlex.split(line)).code == 0
+    assert pq.read_table(io.BytesIO(s3.get("scores.parquet"))).num_rows == 2000
 
 
 def test_refusals(s3, refusal):

@@ -16,6 +16,7 @@ import pyarrow.dataset as ds
 import pyarrow.parquet as pq
 import pytest
 import scipy.sparse as sp
+from pyarrow.fs import LocalFileSystem, SubTreeFileSystem
 
 import streamopt
 from streamopt import BudgetError, InputError, OptionError
@@ -71,6 +72,7 @@ def test_every_source_gives_the_same_model(name):
         with pytest.raises(OptionError, match="only once"):
             streamopt.svm(make(), label="y", spool="none")
     else:
+        assert streamopt.verify(streamopt.ball(make(), spool="none"), make(), spool="none").ok
         unspooled = streamopt.svm(make(), label="y", spool="none")
         kit.assert_solves(unspooled, OPTIMUM)
         assert unspooled.usage.spool_bytes == 0
@@ -161,6 +163,45 @@ def test_datasets_keep_their_partition_keys_filters_and_schemas(tmp_path, read):
     assert read(ds.dataset(tmp_path, schema=pa.schema({"a": pa.float64()}))).shape == (5000, 1)
     group = next(dataset.get_fragments()).split_by_row_group()[:1]
     assert len(read(ds.FileSystemDataset(group, dataset.schema, dataset.format, dataset.filesystem))) == 500
+
+
+@pytest.mark.parametrize("form", ["parquet", "ipc"])
+def test_partition_keys_of_a_dataset_are_no_features_but_can_filter(tmp_path, read, refusal, form):
+    table = pa.table({"a": [1.0, 2, 3], "day": [7, 7, 8]})
+    ds.write_dataset(table, tmp_path, format=form, partitioning=["day"], partitioning_flavor="hive")
+    dataset = ds.dataset(tmp_path, format=form, partitioning="hive")
+    assert read(dataset).tolist() == read(ds.dataset(tmp_path, format=form)).tolist() == [[1], [2], [3]]
+    assert read(dataset.filter(ds.field("day") < 8).filter(ds.field("a") > 1)).tolist() == [[2]]
+    assert read(dataset, features="day").tolist() == [[7], [7], [8]]
+    assert "no rows" in refusal(dataset.filter(ds.field("day") > 8))
+
+
+def test_a_refused_run_leaves_the_database_connection_free():
+    connection = duckdb.connect()
+    relation = connection.sql("select nullif(i, 5000) / 7 as a from range(3000000) t(i)")
+    kept = []
+    for options in ({"features": "absent"}, {}, {"memory": "1MiB"}):
+        with pytest.raises(streamopt.StreamoptError) as caught:
+            streamopt.ball(relation, **options)
+        kept.append(caught)
+        assert connection.sql("select 1").fetchall() == [(1,)]
+    streamopt.inspect(relation)
+    assert connection.sql("select 1").fetchall() == [(1,)]
+
+
+def test_labels_may_be_one_column_and_unused_types_do_no_harm():
+    frame = pl.DataFrame(
+        {"a": pl.Series([0, 2], dtype=pl.Int128), "o": pl.Series([object(), object()], dtype=pl.Object)}
+    )
+    for labels in (np.array([[0], [1]]), pd.DataFrame({"y": ["no", "yes"]})):
+        kit.assert_solves(streamopt.svm(frame, label=labels, hard=True), 1)
+
+
+def test_a_dataset_on_any_filesystem(tmp_path, read):
+    pq.write_table(TABLE, tmp_path / "a.parquet")
+    assert np.array_equal(
+        read(ds.dataset("a.parquet", filesystem=SubTreeFileSystem(str(tmp_path), LocalFileSystem()))), MATRIX
+    )
 
 
 def test_a_function_is_called_once_when_there_is_a_spool():
