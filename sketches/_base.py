@@ -67,15 +67,21 @@ class Sketch(ABC):
         layout = [[name, array.dtype.str, array.shape] for name, array in arrays.items()]
         header = json.dumps({"kind": type(self).__name__, "settings": self._settings(), "arrays": layout})
         parts = [_PREFIX.pack(_MAGIC, _VERSION, len(header)), header.encode("ascii")]
-        body = b"".join(parts + [array.tobytes() for array in arrays.values()])
-        return body + _CHECKSUM.pack(zlib.crc32(body))
+        views: list[bytes | memoryview] = [
+            *parts,
+            *(array.reshape(-1).view(np.uint8).data for array in arrays.values()),
+        ]
+        checksum = 0
+        for view in views:
+            checksum = zlib.crc32(view, checksum)
+        return b"".join([*views, _CHECKSUM.pack(checksum)])
 
     @classmethod
     def from_bytes(cls, data: bytes) -> Self:
         """Read what `to_bytes` wrote. Damaged data, another kind or a newer version raises ValueError."""
         body, offset = _checked_body(data)
         try:
-            header = json.loads(body[_PREFIX.size : offset])
+            header = json.loads(bytes(body[_PREFIX.size : offset]))
             if header["kind"] != cls.__name__:
                 raise ValueError(f"it holds {header['kind']}")
             arrays = {}
@@ -94,14 +100,14 @@ class Sketch(ABC):
         return f"{type(self).__name__}({settings})"
 
 
-def _checked_body(data: bytes) -> tuple[bytes, int]:
+def _checked_body(data: bytes) -> tuple[memoryview, int]:
     """The data less its checksum, and where its arrays start."""
     if len(data) < _PREFIX.size + _CHECKSUM.size or data[: len(_MAGIC)] != _MAGIC:
         raise ValueError("this data is not a serialised sketch")
     _, version, header_size = _PREFIX.unpack_from(data)
     if version != _VERSION:
         raise ValueError(f"this sketch has format version {version}; this release reads version {_VERSION}")
-    body = bytes(data[: -_CHECKSUM.size])
+    body = memoryview(data)[: -_CHECKSUM.size]
     if _CHECKSUM.pack(zlib.crc32(body)) != data[-_CHECKSUM.size :]:
         raise ValueError("this sketch is damaged or cut short: its checksum does not match")
     return body, _PREFIX.size + header_size

@@ -1,4 +1,4 @@
-"""Wraps factors.h. Callers check the shapes, and pass `sums` and `logs` as zeros."""
+"""Wraps factors.h. Callers check the shapes. The results are added to `sums` and `logs`."""
 
 from libc.math cimport log
 from libc.stdint cimport int32_t, int64_t
@@ -12,36 +12,43 @@ ctypedef fused index:
     int64_t
 
 cdef extern from "factors.h" nogil:
+    ctypedef struct Samples:
+        const int64_t *columns
+        const float *gains
+        const float *rates
+        Py_ssize_t count
     int TILE
-    void dense_tile_float(const float *, int, Py_ssize_t, const double *, const int64_t *, const float *,
-                          Py_ssize_t, double *, double *)
-    void dense_tile_double(const double *, int, Py_ssize_t, const double *, const int64_t *, const float *,
-                           Py_ssize_t, double *, double *)
-    void sparse_entry(int64_t, float, const int64_t *, const float *, Py_ssize_t, double *, double *, double *)
+    void dense_tile_float(const float *, int, Py_ssize_t, const double *, const double *, Samples, double *, double *)
+    void dense_tile_double(const double *, int, Py_ssize_t, const double *, const double *, Samples, double *, double *)
+    void sparse_entry(int64_t, float, float, Samples, double *, double *, double *)
 
 
-def dense(const real[:, ::1] rows, const double[::1] scales, const int64_t[::1] columns, const float[::1] gains,
+def dense(const real[:, ::1] rows, const double[::1] scales, const double[::1] centres,
+          const int64_t[::1] columns, const float[::1] gains, const float[::1] rates,
           double[::1] sums, double[::1] logs):
-    cdef Py_ssize_t i = 0, n = rows.shape[0], d = rows.shape[1], count = columns.shape[0]
+    cdef Samples drawn = Samples(&columns[0], &gains[0], &rates[0], columns.shape[0])
+    cdef Py_ssize_t i = 0, n = rows.shape[0], d = rows.shape[1]
     with nogil:
         while i < n:
             if real is float:
-                dense_tile_float(&rows[i, 0], min(TILE, n - i), d, &scales[i], &columns[0], &gains[0], count,
-                                 &sums[i], &logs[i])
+                dense_tile_float(&rows[i, 0], min(TILE, n - i), d, &scales[i], &centres[i], drawn, &sums[i], &logs[i])
             else:
-                dense_tile_double(&rows[i, 0], min(TILE, n - i), d, &scales[i], &columns[0], &gains[0], count,
-                                  &sums[i], &logs[i])
+                dense_tile_double(&rows[i, 0], min(TILE, n - i), d, &scales[i], &centres[i], drawn, &sums[i], &logs[i])
             i += TILE
 
 
-def sparse(const int64_t[::1] starts, const index[::1] indices, const real[::1] values, const double[::1] scales,
-           const int64_t[::1] columns, const float[::1] gains, double[::1] sums, double[::1] logs):
+def sparse(const int64_t[::1] starts, const index[::1] indices, const real[::1] values,
+           const double[::1] scales, const double[::1] centres,
+           const int64_t[::1] columns, const float[::1] gains, const float[::1] rates,
+           double[::1] sums, double[::1] logs):
+    cdef Samples drawn = Samples(&columns[0], &gains[0], &rates[0], columns.shape[0])
     cdef Py_ssize_t i, at
     cdef double total, product, logged
     with nogil:
         for i in range(scales.shape[0]):
             total, product, logged = 0, 1, 0
             for at in range(starts[i], starts[i + 1]):
-                sparse_entry(indices[at], <float>(scales[i] * values[at]), &columns[0], &gains[0], columns.shape[0],
+                sparse_entry(indices[at], <float>(scales[i] * values[at]), <float>centres[i], drawn,
                              &total, &product, &logged)
-            sums[i], logs[i] = total, logged + log(product)
+            sums[i] += total
+            logs[i] += logged + log(product)

@@ -61,8 +61,8 @@ class Checker:
     longest: float
     seed: int
 
-    def begin(self, support: Support, number: int, norm: float) -> Check:
-        """`norm` is a guess at the length of the support's combination, as a share of the longest row."""
+    def begin(self, support: Support, number: int, norm: float, gap: float) -> Check:
+        """`norm` guesses the combination's length, as a share of the longest row's. `gap` is the best so far."""
         if self.search.verify == "exact":
             return Check(support, number)
         # The shares 1 / k(k + 1) add up to one. A maximum needs only the norm and each group's worst row to be
@@ -71,9 +71,9 @@ class Checker:
         failure = self.search.delta * self.share / (number * (number + 1)) / estimates
         if failure < 1e-30:
             raise OptionError(f"--delta {self.search.delta:g} is too small to sample for. Use --verify exact.")
-        # The error costs about this many times itself in the gap, and may take half of eps.
+        # The error costs about this many times itself in the gap, and may take half of eps; more while the gap is wide.
         cost = 1 + norm if isinstance(self.problem, Classifier) else 2 * norm * (1 + norm)
-        wanted = min(_COARSEST, self.search.eps / 2 / max(cost, 0.1))
+        wanted = min(_COARSEST, max(self.search.eps, gap / 3) / 2 / max(cost, 0.1))
         copies = self.room.workers + 3
         finest = _COARSEST * math.sqrt(
             8 * copies * math.prod(ThorupZhang.shape_for(_COARSEST, failure)) / self.room.working

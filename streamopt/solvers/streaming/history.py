@@ -9,6 +9,7 @@ from streamopt.base.archive import stored
 from streamopt.base.arrays import Floats, Ints, distinct
 from streamopt.rows import Rows, SparseRows
 from streamopt.solvers.streaming import _factors
+from streamopt.solvers.updates import log_factors
 
 # Beyond these a step is zero or clipped anyway; within them float32 and the stored form cannot overflow.
 _FAINTEST, _STRONGEST = 1e-300, 1e30
@@ -30,9 +31,10 @@ class History:
     columns: Ints = field(default_factory=lambda: np.zeros(0, np.int64))
     reciprocals: bytes = b""
     epochs: Ints = field(default_factory=lambda: np.zeros(0, np.int64))
-    # The latest estimate of ‖y‖², and for the L2-SVM the part of it that the ridge adds.
+    # The latest estimate of ‖y‖², what the L2-SVM's ridge adds to it, and the QP's Σ totalsᵢ bᵢ.
     squared_norm: float = 0.0
     ridge: float = 0.0
+    linear: float = 0.0
     # A bound on the variance of y, and Σ aₜ‖xₜ‖.
     noise: float = 0.0
     reach: float = 0.0
@@ -51,29 +53,35 @@ class History:
         self.reciprocals = numbers.to_bytes()
         self.columns, self.epochs = np.concatenate([self.columns, columns]), np.append(self.epochs, len(columns))
 
-    def estimator(self, gains: Floats) -> "Estimator":
-        """Its steps in epoch t add up to an unbiased estimate of gains[t − 1] · Aᵢ·xₜ, unless they are clipped."""
+    def estimator(self, rates: Floats) -> "Estimator":
+        """Its steps in epoch t add up to an unbiased estimate of rates[t − 1] · (Aᵢ·xₜ − centreᵢ), but for clipping."""
         reciprocals = BoundedFloats.from_bytes(self.reciprocals).values if self.reciprocals else np.zeros(0)
-        return Estimator(self.columns, reciprocals * np.repeat(gains / np.maximum(self.epochs, 1), self.epochs))
+        return Estimator(self.columns, reciprocals, self.epochs, rates / np.maximum(self.epochs, 1))
 
 
 class Estimator:
-    """Turns a row's entries in the sampled columns into steps z, each clipped to ±1."""
+    """Turns a row's entries in the sampled columns into steps z, each clipped to ±1. `rates` are for each epoch."""
 
-    def __init__(self, columns: Ints, gains: Floats) -> None:
-        order = np.argsort(columns, kind="stable")
-        self._columns = columns[order]
-        self._gains = np.clip(gains[order], -_STRONGEST, _STRONGEST).astype(np.float32)
+    def __init__(self, columns: Ints, reciprocals: Floats, epochs: Ints, rates: Floats) -> None:
+        self._epochs, self._epoch_rates = epochs, rates
+        order, each = np.argsort(columns, kind="stable"), np.repeat(rates, epochs)
+        self._samples = columns[order], (reciprocals * each)[order].astype(np.float32), each[order].astype(np.float32)
 
-    def steps(self, rows: Rows, scales: Floats) -> tuple[Floats, Floats]:
+    def steps(self, rows: Rows, scales: Floats, centres: Floats | None = None) -> tuple[Floats, Floats]:
         """Σ z and Σ log(1 − z + z²) for each row times its scale: `updates.log_factors`, compiled."""
-        sums, logs = np.zeros(len(rows)), np.zeros(len(rows))
-        if len(scales) != len(rows) or (
-            len(self._columns) and not 0 <= self._columns[0] <= self._columns[-1] < rows.dim
-        ):
+        sums, logs, columns = np.zeros(len(rows)), np.zeros(len(rows)), self._samples[0]
+        if not len(columns):
+            return sums, logs
+        shifts = np.zeros(len(rows)) if centres is None else centres
+        if not len(scales) == len(shifts) == len(rows) or columns[0] < 0 or columns[-1] >= rows.dim:
             raise ValueError("the sampled columns do not match the rows")
-        if len(self._columns) and isinstance(rows, SparseRows):
-            _factors.sparse(rows.starts, rows.indices, rows.values, scales, self._columns, self._gains, sums, logs)
-        elif len(self._columns):
-            _factors.dense(rows.values, scales, self._columns, self._gains, sums, logs)
+        if not isinstance(rows, SparseRows):
+            _factors.dense(rows.values, scales, shifts, *self._samples, sums, logs)
+            return sums, logs
+        if centres is not None:
+            # What a row of zeros gets; the loop then adds what each entry changes.
+            for length, rate in zip(self._epochs, self._epoch_rates, strict=True):
+                sums -= length * np.clip(centres * rate, -1, 1)
+                logs += length * log_factors(-centres, rate)
+        _factors.sparse(rows.starts, rows.indices, rows.values, scales, shifts, *self._samples, sums, logs)
         return sums, logs

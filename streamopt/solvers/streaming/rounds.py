@@ -103,6 +103,7 @@ class Rounds:
         history, (sampler, *norm) = at.history, replayed.sketches
         if norm:
             history.squared_norm, history.ridge = float(norm[0].squared_norm()), replayed.ridge
+            history.linear = replayed.linear / at.unit
             if not 0 <= history.squared_norm < math.inf:
                 raise OptionError(f"The norm_sketch gave a squared norm of {history.squared_norm}.")
         sampler.end_pass()

@@ -1,8 +1,8 @@
 """The two players' rules: how the history weighs a row, and which multiple of the drawn rows' sum is the point.
 
 Rows have weights Π(1 − ηv + η²v²) over the sampled payoffs v. What is known exactly about a payoff, the linear term
-and the ridge, goes into the exponent unsampled, and ‖x‖² is the same for all rows and cancels. Since the weights are
-rebuilt in every scan, η can follow the number of rounds so far, and no round is thrown away by a restart.
+and the ridge, goes into the exponent unclipped, so it may be of any size. Since the weights are rebuilt in every
+scan, η can follow the number of rounds so far, and no round is thrown away by a restart.
 """
 
 import math
@@ -90,7 +90,9 @@ class MeanOfDraws(Rule):
         rate = self.schedule.epoch_rate(self.problem.rows, history.rounds)
         weights = self.schedule.weights(history.rounds + 1)
         # The coming round's linear term is known already. Counting it keeps dear rows out of the very first draws.
-        return _QuadraticWeights(self, history.estimator(2 * rate * weights[:-1]), rate * float(weights.sum()))
+        past, coming = float(weights[:-1].sum()), float(weights.sum())
+        mean = math.sqrt(history.squared_norm) / max(1, past), history.linear / max(1, past)
+        return _QuadraticWeights(self, history.estimator(2 * rate * weights[:-1]), rate * past, rate * coming, *mean)
 
     def multiple(self, history: History) -> float:
         return 1 / float(self.schedule.weights(history.rounds).sum())
@@ -147,13 +149,18 @@ class _MarginWeights:
 class _QuadraticWeights:
     rule: Rule
     estimator: Estimator
+    past_rate: float
     linear_rate: float
+    mean_norm: float
+    mean_linear: float
 
     def __call__(self, block: Block) -> Floats:
-        unit = self.rule.unit
-        logs = self.estimator.steps(block.rows, np.full(len(block), 1 / unit))[1]
-        exact = linear_terms(self.rule.problem, block) / unit**2 * self.linear_rate
-        return logs - np.clip(exact, -_LARGEST_LOG, _LARGEST_LOG)
+        unit, norm = self.rule.unit, self.mean_norm
+        linear = linear_terms(self.rule.problem, block) / unit**2
+        # The Aᵢ·x that would give row i the mean payoff. Sampling only the difference keeps η²v² from biasing it.
+        centres = np.clip(np.nan_to_num(norm * norm - (linear - self.mean_linear) / 2), -norm, norm)
+        logs = self.estimator.steps(block.rows, np.full(len(block), 1 / unit), centres)[1]
+        return logs - 2 * self.past_rate * centres - np.clip(linear * self.linear_rate, -_LARGEST_LOG, _LARGEST_LOG)
 
 
 @dataclass(frozen=True, eq=False)

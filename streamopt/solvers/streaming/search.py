@@ -95,7 +95,8 @@ class Streaming(Solver):
             self._rounds.advance(at, summary)
             if drawing_rows and (at.history.rounds >= state.next_check or self._is_full):
                 state.checks += 1
-                state.check = self._checker.begin(self._rounds.answer(at), state.checks, self._rounds.norm(at))
+                answer, norm = self._rounds.answer(at), self._rounds.norm(at)
+                state.check = self._checker.begin(answer, state.checks, norm, self._gap(state.best))
             return
         building = check.stage == "build"
         self._checker.advance(check, summary)
@@ -166,15 +167,16 @@ class Streaming(Solver):
                 state.next_check = 4
                 return None
             return "optimal", ""
-        if isinstance(problem, HardMargin) and best.dual is not None and best.dual <= eps / 2 * state.position.unit:
+        if isinstance(problem, HardMargin) and check.dual <= eps / 2 * state.position.unit:
+            state.best = problem.tightened(best, check.dual, check.support)
             return "pass_limit", (
-                f"No separator was found, and the margin is proved below {best.dual:.3g}, "
+                f"No separator was found, and the margin is proved below {state.best.dual:.3g}, "
                 "which this --eps cannot resolve. Drop --hard to allow for errors, or lower --eps."
             )
         if self._is_full or (check.coarsened and rounds > 10 / eps):
             return "memory_limit", _NO_ROOM
-        # The gap falls no faster than 1 / rounds, so an earlier check would be wasted.
-        state.next_check = math.ceil(rounds * min(2, max(1.15, latest_gap / eps)))
+        # The gap falls no faster than 1 / rounds, so an earlier check would be wasted. Sampled ones cost most.
+        state.next_check = math.ceil(rounds * min(2, max(1.4 if check.error else 1.15, latest_gap / eps)))
         return None
 
     def _unresolved_margin(self) -> float | None:

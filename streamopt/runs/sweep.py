@@ -1,0 +1,88 @@
+"""A sweep's record: what each method cost at each accuracy, and the files that hold that."""
+
+import dataclasses
+import json
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import pyarrow as pa
+
+from streamopt.base.options import Settings
+from streamopt.base.outputs import atomic_output
+from streamopt.models.result import Fit
+from streamopt.runs.session import Session
+from streamopt.runs.verify import Finishing
+from streamopt.runs.writers import write_batches
+from streamopt.sources.dataset import Dataset
+
+FORMAT, VERSION = "streamopt sweep", 1
+_METADATA_KEY = b"streamopt"
+
+
+@dataclass
+class Trial:
+    """One run. `ran` is the method that `auto` chose, and `gap_reached` the gap in the units of eps.
+
+    A run that could not start has the status "refused", the reason as its `note`, and no figures.
+    """
+
+    method: str
+    eps: float
+    status: str
+    ran: str | None = None
+    lower: float | None = None
+    upper: float | None = None
+    gap_reached: float | None = None
+    confidence: float | None = None
+    passes: int | None = None
+    scans: float | None = None
+    entries_read: int | None = None
+    state_bytes: int | None = None
+    peak_rss_bytes: int | None = None
+    seconds: float | None = None
+    note: str = ""
+
+    @classmethod
+    def of(cls, method: str, eps: float, report: dict[str, Any], note: str) -> "Trial":
+        """`report` is what a solving command writes with --json."""
+        found = report | report["usage"] | {"method": method, "eps": eps, "ran": report["method"], "note": note}
+        return cls(**{field.name: found[field.name] for field in dataclasses.fields(cls) if field.name in found})
+
+
+@dataclass
+class Sweep:
+    problem: str
+    data: list[str]
+    options: dict[str, Any]
+    runs: list[Trial]
+    rows: int | None = None
+    dim: int | None = None
+
+    def to_dict(self) -> dict[str, Any]:
+        return {"format": FORMAT, "version": VERSION} | dataclasses.asdict(self)
+
+    def measure_gaps(self, fit: Fit, source: Any, settings: Settings) -> None:
+        """Put every gap in the units of eps, which takes a pass for the largest row. `fit` is any run's model."""
+        self.rows, self.dim = fit.rows, fit.encoding.dim
+        dataset = Dataset.for_model(source, settings, fit.encoding, {})
+        with Session(settings.resources).open(dataset) as scheduler:
+            fold = Finishing(fit.problem.largest(), dataset.encoding)
+            facts, (largest,) = scheduler.survey([fold], may_spool=False, settled=dataset.encoding)
+        for run in self.runs:
+            if facts.complete and run.lower is not None and run.upper is not None:
+                gap = fit.problem.paper_gap(run.lower, run.upper, largest)
+                run.gap_reached = gap if math.isfinite(gap) else None
+
+    def save(self, path: str) -> None:
+        """As JSON; or as a table of the runs, with the rest in the metadata where the format has any."""
+        content = self.to_dict()
+        if path.lower().endswith(".json"):
+            with atomic_output(path) as file:
+                file.write(json.dumps(content, allow_nan=False, indent=1).encode() + b"\n")
+            return
+        runs = content.pop("runs")
+        types = {str: pa.string(), int: pa.int64(), float: pa.float64()}
+        columns = [(f.name, types[getattr(f.type, "__args__", [f.type])[0]]) for f in dataclasses.fields(Trial)]
+        schema = pa.schema(columns, {_METADATA_KEY: json.dumps(content)})
+        write_batches(path, schema, [pa.RecordBatch.from_pylist(runs, schema)])
