@@ -62,6 +62,5 @@ def similar_labels(classes: Sequence[Any], column: str | None) -> list[str]:
     alike = [" and ".join(map(repr, group[:4])) for group in groups.values() if len(group) > 1]
     if not alike:
         return []
-    return [
-        f"Labels in {column!r} that differ only in case, spacing or Unicode form count as separate classes: {listing(alike, 3)}."
-    ]
+    subject = f"Labels in {column!r} that differ only in case, spacing or Unicode form"
+    return [f"{subject} count as separate classes: {listing(alike, 3)}."]

@@ -117,7 +117,8 @@ class StreamTable(Table):
         if table is None and hasattr(item, "__arrow_c_array__"):
             return [pa.record_batch(item)]
         if table is None and hasattr(item, "__arrow_c_stream__"):
-            return iter(pa.RecordBatchReader.from_stream(item))
+            reader: Batches = pa.RecordBatchReader.from_stream(item)
+            return reader
         if isinstance(item, str | os.PathLike):
             raise InputError(f"{self.name} gave a path, not a batch of rows. Pass paths as a list: sorted(paths).")
         if table is None:
