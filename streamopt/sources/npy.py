@@ -3,6 +3,7 @@
 import math
 import tokenize
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -61,7 +62,7 @@ class NpyTable(SlicedTable):
         return pa.RecordBatch.from_arrays(arrays, names=list(columns))
 
 
-def _header(file: File) -> tuple[int, tuple[int, ...], bool, np.dtype[np.generic]]:
+def _header(file: File) -> tuple[int, tuple[int, ...], bool, np.dtype[Any]]:
     """Where the values start, their shape, whether they are in Fortran order, and their type."""
     formats = np.lib.format
     with file.open() as reader:

@@ -33,13 +33,11 @@ class FileSlab:
     def rows(self, which: slice | Ints) -> Array:
         """A copy of a run of rows, or of those at some rising positions."""
         count, width = self.shape
-        if self.by_column and isinstance(which, slice):
-            return self._runs(np.arange(width) * count + which.start, which.stop - which.start).T
+        if not isinstance(which, slice):
+            return self._across(width, count, which).T if self.by_column else self._runs(which * width, width)
         if self.by_column:
-            return self._across(width, count, which).T
-        if isinstance(which, slice):
-            return self._runs(np.array([which.start * width]), (which.stop - which.start) * width).reshape(-1, width)
-        return self._runs(which * width, width)
+            return self._runs(np.arange(width) * count + which.start, which.stop - which.start).T
+        return self._runs(np.array([which.start * width]), (which.stop - which.start) * width).reshape(-1, width)
 
     def columns(self, first: int, end: int, which: Ints) -> Array:
         """These columns of the rows from `first` up to `end`."""

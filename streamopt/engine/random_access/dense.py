@@ -110,9 +110,9 @@ class DenseAccess(Access):
             every = encoding.scalings[0]
             scaling = Scaling(0, every.fill[columns], every.center[columns], every.scale[columns])
             rows = replace(encoding, scalings=(scaling,)).finish(Block(rows, ids)).rows
-        # A column that is read twice would count twice towards the norm.
         if self.profile.widest is None:
-            once = isinstance(columns, slice) or np.diff(columns).all()
-            checked = rows if once else DenseRows(rows.values.take(np.flatnonzero(np.diff(columns, prepend=-1)), 1))
+            checked = rows
+            if not isinstance(columns, slice) and not np.diff(columns).all():  # no column may count twice
+                checked = DenseRows(rows.values.take(np.flatnonzero(np.diff(columns, prepend=-1)), 1))
             self.check_norms(ids, checked.squared_norms())
         return rows

@@ -1,10 +1,11 @@
 """What random access keeps for every row: its id, label, weight, linear term and norm."""
 
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
-from streamopt.base.arrays import Floats
+from streamopt.base.arrays import Array, Floats
 from streamopt.base.errors import InputError
 from streamopt.engine.feed import Feed
 from streamopt.engine.fold import Fold
@@ -98,7 +99,8 @@ def facts_without_scan(feed: Feed) -> tuple[Facts, Block] | None:
     rows = int(counts.sum())
     sides = Block(_blank_rows(rows), np.arange(rows))
     request = replace(feed.request, columns=tuple(filter(None, (encoding.label, encoding.weight))))
-    keys, weights, values = [], [], {}
+    keys, weights = [], []
+    values: dict[int, Any] = {}
     for partition in dataset.partitions if request.columns else ():
         for batch in partition.table.read(partition.part, request):
             if encoding.label:
@@ -113,7 +115,7 @@ def facts_without_scan(feed: Feed) -> tuple[Facts, Block] | None:
         sides.weights = np.concatenate(weights)
         if not (np.isfinite(sides.weights) & (sides.weights >= 0)).all():
             return None
-    totals = np.zeros(0)
+    totals: Array = np.zeros(0)
     if keys:
         sides.labels = np.concatenate(keys)
         try:

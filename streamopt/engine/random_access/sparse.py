@@ -21,6 +21,8 @@ from streamopt.sources.slabs import mapped
 
 # The most that an entry takes while its segment is being sorted or searched.
 _WORKING_BYTES = 80
+# Positions in a segment fit in 16 bits, which NumPy sorts in linear time.
+_MOST_ROWS = 1 << 16
 
 
 @dataclass(eq=False)
@@ -39,6 +41,7 @@ class Indexed:
     segments: list[Segment] = field(default_factory=list)
     waiting: list[Block] = field(default_factory=list)
     entries: int = 0
+    rows: int = 0
 
 
 class ColumnIndex(Fold[Indexed]):
@@ -56,10 +59,11 @@ class ColumnIndex(Fold[Indexed]):
 
     def absorb(self, summary: Indexed, block: Block) -> Indexed:
         size = block.rows.entries + len(block)
-        for piece in block.split(max(1, int(len(block) * self._segment_entries / 4 / size))):
+        for piece in block.split(max(1, min(_MOST_ROWS // 4, int(len(block) * self._segment_entries / 4 / size)))):
             summary.waiting.append(piece.take(np.arange(len(piece))))
             summary.entries += piece.rows.entries + len(piece)
-            if summary.entries >= 0.75 * self._segment_entries:
+            summary.rows += len(piece)
+            if summary.entries >= 0.75 * self._segment_entries or summary.rows >= 0.75 * _MOST_ROWS:
                 self.flush(summary)
         return summary
 
@@ -74,9 +78,9 @@ class ColumnIndex(Fold[Indexed]):
             ids = np.concatenate([block.ids for block in summary.waiting])
             rows = stack_rows([block.rows for block in summary.waiting])
             assert isinstance(rows, SparseRows)
-            summary.waiting, summary.entries = [], 0
+            summary.waiting, summary.entries, summary.rows = [], 0, 0
             order = np.argsort(rows.indices)
-            arrays = [rows.indices[order], rows.row_of_entries().astype(np.int32)[order], rows.values[order]]
+            arrays = [rows.indices[order], rows.row_of_entries().astype(np.uint16)[order], rows.values[order]]
             summary.segments.append(Segment(ids, [self._stored(array) for array in arrays]))
         return summary.segments
 

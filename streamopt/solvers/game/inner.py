@@ -77,10 +77,10 @@ def _simplex(payoff: Floats, stopped: Stopped) -> tuple[Floats, Floats] | None:
     if (spread := float(np.ptp(payoff))) > 0:  # HiGHS's tolerances are absolute
         payoff = (payoff - payoff.min()) / spread
     matrix = np.block([[payoff, -np.ones((count, 1))], [np.ones((1, width)), np.zeros((1, 1))]])
-    highs = highspy.Highs()  # type: ignore[no-untyped-call]
+    highs = highspy.Highs()
     tolerances = {f"{side}_feasibility_tolerance": 1e-10 for side in ("primal", "dual")}
     for name, value in {"output_flag": False, "presolve": "off", "small_matrix_value": 1e-12, **tolerances}.items():
-        highs.setOptionValue(name, value)  # type: ignore[call-overload]
+        highs.setOptionValue(name, value)
     highs.setOptionValue("simplex_iteration_limit", _PIVOTS_BETWEEN_LOOKS)
     highs.addVars(width + 1, np.r_[np.zeros(width), -np.inf], np.full(width + 1, np.inf))
     highs.changeColCost(width, 1.0)

@@ -29,7 +29,8 @@ def project(values: Floats) -> Floats:
         level = (kept.sum() - 1) / len(kept)
         above = kept[kept > level]
         if len(above) == len(kept):
-            return np.maximum(values - level, 0)
+            nearest: Floats = np.maximum(values - level, 0)
+            return nearest
         kept = above
 
 

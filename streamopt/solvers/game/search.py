@@ -81,8 +81,8 @@ class RowGeneration(Solver):
                 return RowPayoffs(self._objective())
             return ColumnPayoffs(self._support(), facts.rows, facts.dim)
         held = np.zeros(0, np.int64) if state.held is None else state.held.ids
-        count = max(_LEAST_REPLIES, 4 * np.count_nonzero(state.columns))
-        return BestReplies(self._objective(), held, int(count), self._most_bytes / max(2, self._job.plan.workers))
+        count = max(_LEAST_REPLIES, 4 * int(np.count_nonzero(state.columns)))
+        return BestReplies(self._objective(), held, count, self._most_bytes / max(2, self._job.plan.workers))
 
     def advance(self, summary: Any) -> None:
         before = self._gap()
@@ -142,7 +142,7 @@ class RowGeneration(Solver):
         elif replies is not None:
             # Idle rows cost time in every inner step too, so only as many stay as came.
             room = (self._most_bytes - replies.nbytes) / held.nbytes * len(held)
-            used = np.count_nonzero(mix)
+            used = int(np.count_nonzero(mix))
             if used > room:
                 state.held = held
                 self._start_stepping()

@@ -60,7 +60,7 @@ def prepare(job: Job) -> Team:
             power = Matrix.power if isinstance(part, Game) else Form.power
             space = LinearSpace(access, Products(access, power, columns, spare / 2, tuning.sampler))
         else:
-            space = KernelSpace(access, part.kernel, is_movable(part), columns)
+            space = KernelSpace(access, part.kernel, is_movable(part), columns, facts.entries / facts.rows)
         solvers.append(PrimalDual(_form(part, access, space, schedule, scale), setting, number, scale, largest))
     return job.team("sublinear", solvers)
 

@@ -64,7 +64,7 @@ class Form(ABC):
         self.signs: Floats = np.broadcast_to(1.0, len(self.sides))
         self.groups: list[Ints | slice] = [slice(None)]
 
-    def payoffs(self, products: Floats) -> Floats:
+    def payoffs(self, play: Play, products: Floats) -> Floats:
         """Up to a constant."""
         return self.signs * products
 
@@ -109,11 +109,12 @@ class Form(ABC):
     def observe(self, play: Play, weight: float) -> None:
         """The quadratic, clipped update. A mean of m samples stands for m of the paper's iterations."""
         rate = self._rate(play.squares, weight) / self.schedule.columns
-        play.regret += log_factors(weight * self.payoffs(play.latest_products), rate) / rate
+        play.regret += log_factors(weight * self.payoffs(play, play.latest_products), rate) / rate
 
-    def correct(self, play: Play) -> None:
-        """Rebuild the weights from average products that have become exact."""
-        play.regret = -play.weight * self.payoffs(play.average_products)
+    def correct(self, play: Play, exact: Floats) -> None:
+        """Take the noise so far out of the weights, given the exact products with the average point."""
+        play.regret += play.weight * (self.payoffs(play, play.average_products) - self.payoffs(play, exact))
+        play.average_products = exact
 
     def shares(self, play: Play) -> Floats:
         """The dual solution: how often each row was drawn, summing to one in each group."""
@@ -137,6 +138,13 @@ class Separating(Form):
         if problem.intercept:
             self.groups = [np.flatnonzero(self.signs > 0), np.flatnonzero(self.signs < 0)]
 
+    def ascend(self, play: Play, squared_norm: float, size: float = 1.0) -> Floats:
+        """Lazy gradient ascent in the unit ball, on rows of this `size` whose total has this squared norm."""
+        paper = self.schedule.paper
+        divisor = size * math.sqrt(2 * paper[0] if paper else play.drawn_squares * (1 / self.schedule.rows + 0.1))
+        play.multiple = 1 / max(divisor, math.sqrt(max(0.0, squared_norm)))
+        return play.multiple * play.total
+
     def hull_distance(self, play: Play) -> float:
         """‖Σ pᵢ yᵢ φ(Aᵢ)‖², for the dual solution p."""
         mass = float(play.mass.sum()) / len(self.groups)
@@ -147,10 +155,7 @@ class Perceptron(Separating):
     problem: HardMargin
 
     def respond(self, play: Play) -> Floats:
-        paper = self.schedule.paper
-        divisor = math.sqrt(2 * paper[0] if paper else play.drawn_squares * (1 / self.schedule.rows + 0.1))
-        play.multiple = 1 / max(divisor, math.sqrt(max(0.0, play.total_norm)))
-        return play.multiple * play.total
+        return self.ascend(play, play.total_norm)
 
     def candidate(self, play: Play) -> Point:
         vector = self.space.vector(play.average, play.scale, 1 / play.scale, affine=False)
@@ -185,8 +190,9 @@ class Quadratic(Form):
         # Products differ by at most 2, so a row whose b is more than 4 above the least can never be the worst.
         self._hopeless, self._excess = excess > 4, np.minimum(excess, 4)
 
-    def payoffs(self, products: Floats) -> Floats:
-        return self._excess + 2 * products
+    def payoffs(self, play: Play, products: Floats) -> Floats:
+        payoffs: Floats = self._excess + 2 * products
+        return payoffs
 
     def chances(self, play: Play, weight: float) -> Floats:
         play.regret[self._hopeless] = -np.inf
@@ -221,13 +227,13 @@ class Matrix(Form):
     power = 1
     boldness = 1.0
 
-    def payoffs(self, products: Floats) -> Floats:
+    def payoffs(self, play: Play, products: Floats) -> Floats:
         return -products
 
     def respond(self, play: Play) -> Floats:
         schedule, weight = self.schedule, self.schedule.weight(play.rounds)
         rate = schedule.rate(len(play.total), schedule.rows, play.drawn_squares, weight, self.boldness)
-        mix = np.exp(rate * (play.total.min() - play.total))
+        mix: Floats = np.exp(rate * (play.total.min() - play.total))
         mix /= mix.sum()
         return mix
 

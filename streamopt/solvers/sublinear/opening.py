@@ -49,7 +49,9 @@ def _open_dense(job: Job) -> Access:
             raise OptionError(f"--method sublinear reads {job.dataset.tables[0].name} from a spool. Drop --spool none.")
         feed.wants_spool = True
     unscanned = slabs and max_norm and isinstance(problem, Classifier) and kernel.is_linear and not encoding.standardize
-    if slabs and unscanned and (found := facts_without_scan(feed)):
+    # A checkpoint tells data in memory from other data only by the checksum that a pass takes.
+    known = not job.scheduler.resources.checkpoint or all(p.stamp is not None for p in job.dataset.partitions)
+    if slabs and unscanned and known and (found := facts_without_scan(feed)):
         job.adopt(found[0])
         return DenseAccess(feed, Profile(_finished(job, found[1])), max_norm, slabs)
 

@@ -18,14 +18,14 @@ _MOST_INFLATION = 6.0
 
 def shares(x: Floats, power: int) -> Floats:
     """The law of an ℓ1 or ℓ2 sample of a vector that is not zero."""
-    sizes = np.abs(x / np.abs(x).max()) ** power
+    sizes: Floats = np.abs(x / np.abs(x).max()) ** power
     sizes /= sizes.sum()
     return sizes
 
 
 def include(law: Floats, count: int, random: np.random.Generator) -> tuple[Ints, Floats]:
     """Columns taken independently, and their chances. The variance is at most that of `count` draws from `law`."""
-    chances = np.minimum(1, count * law) if np.count_nonzero(law) > count else (law > 0) * 1.0
+    chances: Floats = np.minimum(1, count * law) if np.count_nonzero(law) > count else np.sign(law)
     columns = np.flatnonzero(random.random(len(law)) < chances)
     return columns, chances[columns]
 
@@ -100,4 +100,4 @@ class Products:
             raise OptionError(f"The sampler must return column numbers below {dim:,}, and a finite factor for each.")
         sums = np.bincount(columns.astype(np.int64), factors)
         used = np.flatnonzero(sums)
-        return used, sums[used]
+        return used, sums[used].astype(np.float64)

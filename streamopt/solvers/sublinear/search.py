@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 
 from sketches import derive_seed
-from streamopt.base.arrays import Floats, Ints, distinct
 from streamopt.engine.feed import Feed
 from streamopt.engine.fold import Errand, Step
 from streamopt.engine.random_access.access import Access
@@ -20,13 +19,13 @@ from streamopt.rows import Block
 from streamopt.solvers.job import Job
 from streamopt.solvers.solver import Solver
 from streamopt.solvers.sublinear.forms import Form
+from streamopt.solvers.sublinear.guessing import estimated_pressure, guessed_objectives
 from streamopt.solvers.sublinear.rounds import play_round
 from streamopt.solvers.sublinear.state import Play, Search
 from streamopt.solvers.sublinear.tuning import Learner
 from streamopt.solvers.sublinear.verifying import Scan, Scanned, lower_products, samples_needed
 
 _ERRAND_SECONDS = 0.5
-_SUSPECTS = 64
 # The gap is guessed from a few rows, and so seems smaller than it is.
 _FIRST_AIM = 0.7
 # The share of eps that sampled verification may lose.
@@ -75,9 +74,12 @@ class PrimalDual(Solver):
         self._problem, self._access, self._options = form.problem, setting.access, setting.job.search
         # The paper's T, without its constant, in rounds.
         paper_rounds = math.log(len(self._access) + 2) / self._options.eps**2 / form.schedule.columns
-        self._patience = math.ceil(max(100.0, 4 * paper_rounds) / form.schedule.update_chance)
-        # A coarse gap is no sign that an L2-SVM is any good, so it gets a fair number of rounds regardless.
-        earliest = math.ceil(paper_rounds) if isinstance(self._problem, SoftMargin) else 2
+        paper = form.schedule.paper
+        self._patience = paper[0] if paper else math.ceil(max(100.0, 4 * paper_rounds) / form.schedule.update_chance)
+        # The first estimates are too rough to tell the worst rows, and a coarse gap says little of an L2-SVM.
+        earliest = math.ceil(
+            min(paper_rounds, 200) if isinstance(self._problem, SoftMargin) else min(paper_rounds / 4, 14)
+        )
         self.state = Search(
             play=self._fresh(scale), largest=largest, aim=_FIRST_AIM, earliest=earliest, latest=self._patience
         )
@@ -105,8 +107,7 @@ class PrimalDual(Solver):
         self._conclude(*self._form.settle(point, pressure), confidence=1.0)
         if state.status is None:
             base, slope = self._form.pressure_line(play, point)
-            play.average_products = np.where(np.isfinite(pressure), (base - pressure) / slope, 0)
-            self._form.correct(play)
+            self._form.correct(play, np.where(np.isfinite(pressure), (base - pressure) / slope, 0))
             self._follow_scale()
 
     def _fresh(self, scale: float) -> Play:
@@ -155,17 +156,17 @@ class PrimalDual(Solver):
     def _is_full(self) -> bool:
         return bool(np.count_nonzero(self.state.play.mass) >= self._setting.most_support)
 
-    def _estimated(self, point: Point) -> Floats:
-        base, slope = self._form.pressure_line(self.state.play, point)
-        return base - slope * self.state.play.average_products
-
     def _offer_unverified(self) -> None:
         """Give a run that is stopped before any verification a model, though one without bounds."""
         best = self.state.best
         if best.objective is None:
             point = self._form.candidate(self.state.play)
             support = self._support() if best.dual is None else best.support
-            self.state.best = replace(best, point=self._form.settle(point, self._estimated(point))[0], support=support)
+            self.state.best = replace(
+                best,
+                point=self._form.settle(point, estimated_pressure(self._form, self.state.play, point))[0],
+                support=support,
+            )
 
     def _seems_solved(self, block: Block) -> bool:
         """Whether the gap is small, going by the rows just drawn and then by those that seem the worst."""
@@ -174,26 +175,7 @@ class PrimalDual(Solver):
             return False
         state.earliest = play.rounds + 1 + play.rounds // 16
         form.space.refresh(play)
-        point = form.candidate(play)
-        if isinstance(self._problem, SoftMargin):
-            return self._is_near(form.settle(point, self._estimated(point))[1])
-        fold = self._problem.objective(point)
-        summary = fold.over(block)
-        if not self._is_near(fold.settle(summary)[1]):
-            return False
-        return self._is_near(fold.settle(fold.absorb(summary, self._access.rows(self._suspects(point))))[1])
-
-    def _suspects(self, point: Point) -> Ints:
-        """The rows that seem the worst. The point leans towards those it was made of, so the others are ranked apart."""
-        pressure, everywhere, worst = self._estimated(point), np.arange(len(self._access)), []
-        most = max(1, min(_SUSPECTS, self._setting.row_batch) // 2 // len(self._form.groups))
-        for group in self._form.groups:
-            drawn = self.state.play.mass[group] > 0
-            for members in (everywhere[group][drawn], everywhere[group][~drawn]):
-                worst.append(
-                    members[np.argpartition(-pressure[members], most)[:most]] if len(members) > most else members
-                )
-        return distinct(np.concatenate(worst))
+        return all(map(self._is_near, guessed_objectives(form, play, self._access, block, self._setting.row_batch)))
 
     def _is_near(self, objective: float) -> bool:
         state, play = self.state, self.state.play
@@ -263,5 +245,8 @@ class PrimalDual(Solver):
         if state.status is None and self._is_full():
             self.finish("memory_limit", OUTGROWN)
         state.ready, state.verifications = False, state.verifications + 1
-        state.aim *= 0.85 if rounds < state.latest else 1
-        state.earliest, state.latest = rounds + 2 + rounds // 4, max(state.latest, 2 * rounds)
+        if rounds < state.latest:
+            state.aim *= 0.85
+        elif isinstance(problem, SoftMargin):
+            state.play = replace(self._fresh(state.play.scale), multiplicative=not state.play.multiplicative)
+        state.earliest, state.latest = 2 + state.play.rounds * 5 // 4, max(state.latest, 2 * rounds)

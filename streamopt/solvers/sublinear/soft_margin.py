@@ -1,8 +1,9 @@
 """The L2-SVM as a game.
 
-Its dual is the hard margin of K + I / 2C. That ridge already keeps the row player's weights spread out,
-so its best reply to the average point is known: each row's cost times its slack. Rows are drawn from
-that, and the learner ascends on them as the perceptron does, shrunk by the penalty on ‖w‖.
+It is the hard margin of K + I / 2C, so the perceptron solves it, with one more coordinate for each row.
+Where classes overlap that margin is thin, and the perceptron's model is poor until the gap is thinner.
+There the ridge keeps the row player's weights spread out, so it can play its best reply to the average
+point instead: each row's cost times its slack. The search starts so, and changes over if that is slow.
 """
 
 import math
@@ -18,8 +19,9 @@ from streamopt.solvers.sublinear.forms import Schedule, Separating
 from streamopt.solvers.sublinear.spaces import Space
 from streamopt.solvers.sublinear.state import Play
 
-# A rescaled point's scores are worked out from the old ones, which is accurate only for moderate factors.
-_MOST_RESCALING = 1000.0
+# A rescaled point's scores are worked out from the old ones, which loses digits in proportion.
+_MOST_RESCALING = 1e6
+_SAFE_SIDE = 1 + 1e-7
 
 
 class Slack(Separating):
@@ -31,7 +33,13 @@ class Slack(Separating):
         self._total_cost = float(costs.sum())
         self._costs = costs / self._total_cost
 
+    def payoffs(self, play: Play, products: Floats) -> Floats:
+        return (self.signs * products + play.multiple * self._ridge_products(play)) / self._size(play)
+
     def chances(self, play: Play, weight: float) -> Floats:
+        if play.multiplicative:
+            play.regret[self._costs == 0] = -np.inf
+            return super().chances(play, weight)
         ahead = play.average_products + weight / (play.weight + weight) * (play.latest_products - play.average_products)
         _, play.offset = self._fit(ahead, None, play.offset)
         chances = self._costs * np.maximum(1 - self.signs * (ahead + play.offset), 0)
@@ -42,12 +50,12 @@ class Slack(Separating):
         return chances
 
     def observe(self, play: Play, weight: float) -> None:
-        """The average products are all that this row player needs."""
-
-    def correct(self, play: Play) -> None:
-        """Likewise."""
+        if play.multiplicative:
+            super().observe(play, weight)
 
     def respond(self, play: Play) -> Floats:
+        if play.multiplicative:
+            return self.ascend(play, play.total_norm + float(play.mass @ self._ridge_products(play)), self._size(play))
         penalty = play.drawn_weight / (2 * self._total_cost) / play.scale / play.scale
         draws = min(self.schedule.rows, self.schedule.columns)
         play.multiple = 1 / (penalty + 2 + 0.1 * math.sqrt(play.drawn_squares / draws))
@@ -64,16 +72,34 @@ class Slack(Separating):
         """Also finds the best length and intercept for the point's direction, which takes no more reading."""
         vector, offset = point.vector, self._at_origin(point)
         scores = np.where(self._costs > 0, self.signs * (1 - pressure) - offset, 0)
-        factor, offset = self._fit(scores, vector.squared_norm / (2 * self._total_cost), offset)
-        scaled = vector.scaled(factor)
-        fitted = Point(scaled, scaled.offset_for(offset) if self.problem.intercept else 0.0)
-        rounding = 8 * EPS * (factor * (1 + abs(point.offset) + np.abs(scores).max()) + abs(fitted.offset))
-        return super().settle(fitted, 1 + rounding - self.signs * (factor * scores + offset))
+        fits = [self._fit(scores, vector.squared_norm / (2 * self._total_cost), offset), *self._without_slack(scores)]
+        return min((self._rescaled(point, scores, *fit) for fit in fits), key=lambda settled: settled[1])
 
     def dual(self, play: Play) -> float:
         drawn = np.flatnonzero(play.mass)
         ridge = float(np.sum(self.shares(play)[drawn] ** 2 / self._costs[drawn])) / (2 * self._total_cost)
         return self.problem.bound_at(self.hull_distance(play) + ridge)
+
+    def _without_slack(self, scores: Floats) -> list[tuple[float, float]]:
+        """The least factor and the intercept that leave no slack, if any do. A huge C makes even rounding dear."""
+        margins = np.where(self._costs > 0, self.signs * scores, np.inf)
+        nearest = [float(margins[group].min()) for group in self.groups]
+        factor = _SAFE_SIDE * len(nearest) / sum(nearest) if sum(nearest) > 0 else math.inf
+        return [(factor, factor * (nearest[-1] - nearest[0]) / 2)] if factor <= _MOST_RESCALING else []
+
+    def _rescaled(self, point: Point, scores: Floats, factor: float, offset: float) -> tuple[Point, float]:
+        scaled = point.vector.scaled(factor)
+        fitted = Point(scaled, scaled.offset_for(offset) if self.problem.intercept else 0.0)
+        rounding = 8 * EPS * (factor * (1 + abs(point.offset) + np.abs(scores).max()) + abs(fitted.offset))
+        return super().settle(fitted, 1 + rounding - self.signs * (factor * scores + offset))
+
+    def _ridge_products(self, play: Play) -> Floats:
+        """What its own coordinate adds to each row's product with the total."""
+        return play.mass / np.where(play.mass > 0, 2 * self._costs * self._total_cost * play.scale**2, 1)
+
+    def _size(self, play: Play) -> float:
+        """The norm of a row of average weight, with its own coordinate."""
+        return math.sqrt(1 + len(self._costs) / (2 * self._total_cost) / play.scale**2)
 
     def _at_origin(self, point: Point) -> float:
         return point.offset - point.vector.offset_for(0.0) if self.problem.intercept else 0.0

@@ -23,7 +23,7 @@ SUPPORT_COPIES = 8
 
 
 class Space(ABC):
-    """`length` is that of a vector. `support_bytes` is what the rows drawn so far take, if they must be held."""
+    """`length` is that of a vector."""
 
     length: int
 
@@ -88,22 +88,24 @@ class KernelSpace(Space):
     """A vector is a coefficient for each row, and every point is a multiple of the total.
 
     So each round only adds the new rows' kernels to the running products. They are estimated where that
-    reads fewer columns than there are. If the problem is `movable`, the kernel's constant is left out.
+    reads fewer entries than a row has. If the problem is `movable`, the kernel's constant is left out.
     """
 
-    def __init__(self, access: Access, kernel: Kernel, movable: bool, estimates: int) -> None:
+    def __init__(self, access: Access, kernel: Kernel, movable: bool, estimates: int, row_entries: float) -> None:
         profile = access.profile
         assert profile.norms is not None
         self.length, self._access, self._kernel, self._norms = len(access), access, kernel, profile.norms
         self._constant = 0.0 if movable else kernel.constant
         self._estimator = Estimator.for_rows(kernel, profile.origin, float(profile.norms.max()))
         self._estimates = estimates
-        self.is_estimated = estimates * self._estimator.cost < access.dim
+        self.is_estimated = estimates * self._estimator.cost < row_entries
         self._places = np.zeros(0, np.int64)
         self._held: Block | None = None
 
     def add(self, play: Play, block: Block, places: Ints, steps: Floats, random: np.random.Generator) -> Floats:
         kernel, unit, mass = self._kernel, play.scale**2, float(steps.sum())
+        if play.rounds == 1:
+            self._places, self._held = np.zeros(0, np.int64), None
         if self.is_estimated:
             estimate = self._estimator.plan(block.rows, steps, math.ceil(self._estimates / len(block)), random)
             growth = self._access.across(estimate.columns, lambda rows, at: estimate.of(rows, self._norms[at]))

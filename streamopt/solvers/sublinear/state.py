@@ -41,6 +41,8 @@ class Play:
     # What the point is, as a multiple of `total`; and the L2-SVM's intercept.
     multiple: float = 0.0
     offset: float = 0.0
+    # The L2-SVM's row player uses multiplicative weights, not its best reply.
+    multiplicative: bool = False
 
     @classmethod
     def fresh(cls, scale: float, rows: int, length: int, kernel: bool) -> "Play":

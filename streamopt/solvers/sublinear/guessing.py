@@ -1,0 +1,43 @@
+"""Cheap guesses at the average point's objective, which decide when a verification is worth its cost."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from streamopt.base.arrays import Floats, Ints, distinct
+from streamopt.engine.random_access.access import Access
+from streamopt.problems.margin import SoftMargin
+from streamopt.problems.problem import Point
+from streamopt.rows import Block
+from streamopt.solvers.sublinear.forms import Form
+from streamopt.solvers.sublinear.state import Play
+
+_SUSPECTS = 64
+
+
+def estimated_pressure(form: Form, play: Play, point: Point) -> Floats:
+    base, slope = form.pressure_line(play, point)
+    return base - slope * play.average_products
+
+
+def guessed_objectives(form: Form, play: Play, access: Access, drawn: Block, most_rows: int) -> Iterator[float]:
+    """Ever better and dearer guesses. The worst of n noisy estimates is far too bad, so a few rows are read whole."""
+    point = form.candidate(play)
+    if isinstance(form.problem, SoftMargin):
+        yield form.settle(point, estimated_pressure(form, play, point))[1]
+        return
+    fold = form.problem.objective(point)
+    summary = fold.over(drawn)
+    yield fold.settle(summary)[1]
+    yield fold.settle(fold.absorb(summary, access.rows(_suspects(form, play, point, most_rows))))[1]
+
+
+def _suspects(form: Form, play: Play, point: Point, most_rows: int) -> Ints:
+    """The rows that seem the worst. The point leans towards the drawn ones, so the rest are ranked apart."""
+    pressure, everywhere, worst = estimated_pressure(form, play, point), np.arange(len(play.mass)), []
+    most = max(1, min(_SUSPECTS, most_rows) // 2 // len(form.groups))
+    for group in form.groups:
+        drawn = play.mass[group] > 0
+        for members in (everywhere[group][drawn], everywhere[group][~drawn]):
+            worst.append(members[np.argpartition(-pressure[members], most)[:most]] if len(members) > most else members)
+    return distinct(np.concatenate(worst))
