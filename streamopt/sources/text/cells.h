@@ -95,7 +95,7 @@ static inline const byte *rowless_line(const Syntax *s, const byte *p, int64_t w
         int64_t cells = 1, quotes = 0;
         const byte *first = p;
         for (; p < s->end && !is_line_end(*p); p++) cells += *p == s->delimiter, quotes += *p == '"';
-        int spaced = p - first > 1 && first[1] == ' ';
+        int spaced = p - first > 1 && (first[1] == ' ' || first[1] == '#');
         if (s->delimiter == ' ') return spaced || cells == 1 ? p : NULL;
         return cells != width && (cells == 1 || (spaced && !quotes)) ? p : NULL;
     }

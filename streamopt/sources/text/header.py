@@ -57,7 +57,7 @@ class _Search:
             self._check_titles(above[:-1])
             return top
         if stated or (stated is None and self._is_header(first)):
-            self._check_titles(above)
+            self._check_titles([row for row in above if row.filled > 1])
             return self._below(first, first.cells[: self._width])
         self._check_titles(above)
         if stated is None and above:
@@ -82,7 +82,7 @@ class _Search:
         for row in body:
             if self._is_data(row):
                 break
-            names = len(set(row.cells) - {""}) if self._over_numbers(row, bytes([Shape.WORDS])) else 0
+            names = len(set(row.cells) - {""}) - row.numbers if self._over_numbers(row, bytes([Shape.WORDS])) else 0
             after_gap = previous is not None and row.lines_before > previous.lines_before + 1
             was_comment = previous is not None and previous.cells[0].startswith("#")
             if names > best_names or (names and names == best_names and (after_gap or was_comment)):
@@ -92,7 +92,7 @@ class _Search:
 
     def _is_data(self, row: Row) -> bool:
         # "Rows,4,,," is a detail of the export.
-        is_detail = row.shapes[0] == Shape.WORDS and row.filled <= 2 < self._width
+        is_detail = row.shapes[0] == Shape.WORDS and row.filled <= 2 and (self._width > 2 or self._numeric[0])
         return bool(self._over_numbers(row, NUMBERS)) and not is_detail
 
     def _over_numbers(self, row: Row, shapes: bytes) -> list[str]:
@@ -139,13 +139,13 @@ class _Search:
                 "numbers. Say which it is with --header or --no-header."
             )
             return True
-        if (counts_up and len(numbers) > 2) or (rising and len(numbers) > 2 and stands_out):
+        if (counts_up and len(numbers) + bool(texts) > 2) or (rising and len(numbers) > 2 and stands_out):
             raise self._doubt(row, f"its numbers ({', '.join(numbers[:3])}) rise as names do")
         return False
 
     def _are_fractional(self, below: list[Row]) -> bool:
         fractional = np.isin(shape_matrix(below, self._width), _FRACTIONS).all(axis=0)
-        return len(below) >= _HABIT_ROWS and bool(fractional.any())
+        return bool(fractional.any() if len(below) >= _HABIT_ROWS else fractional.sum() == sum(self._numeric) > 1)
 
     def _uneven_header(self, row: Row, first: Row) -> Top | None:
         """A header of another width than the rows: they end in a delimiter, or R put row names before them."""
@@ -172,12 +172,14 @@ class _Search:
     def _check_not_a_header(self, row: Row, first: Row) -> None:
         if row.cells[0].startswith("#"):
             return
-        if self._delimiter == "," and self._width == 2 and all(c.lstrip("-").isdigit() for c in first.cells):
+        adjacent = row.lines_before + 1 == first.lines_before
+        halves = self._delimiter == "," and self._width == 2 and all(c.lstrip("-").isdigit() for c in first.cells)
+        if halves and (adjacent or " " not in row.cells[0]):
             raise self._text.error(
                 first.lines_before,
                 f"{','.join(first.cells)!r} may be one number or two. Use --decimal , for one, or --no-header for two",
             )
-        if row.filled > 1 and row.lines_before + 1 == first.lines_before:
+        if row.filled > 1 and adjacent:
             problem = wrong_width(len(row.cells), self._width, self._delimiter)
             raise self._text.error(row.lines_before, f"{problem}. If the line is only a title, use --no-header")
 

@@ -56,6 +56,10 @@ def sample_of(text: TextFile, head: bytes, whole: bool, settings: Settings) -> S
     if stated.decimal not in (None, ".", ","):
         raise OptionError(f"--decimal must be . or , not {stated.decimal!r}.")
     sample = take_sample(head, whole, stated_delimiter(stated.delimiter))
+    if stated.delimiter is None and sample.dialect.delimiter == "|" and sample.body and sample.body[0].numbers:
+        commas = {sum(cell.count(",") for cell in row.cells) for row in sample.rows}
+        if len(commas) == 1 and commas != {0} and stated.decimal != ",":
+            raise text.error(0, "either | or , may separate the cells. Say which with --delimiter")
     one_column = stated.decimal == "," and sample.width <= 2 and not (sample.width == 2 and b'"' in head)
     if one_column and stated.delimiter is None and sample.dialect.delimiter == ",":
         return take_sample(head, whole, ";")
