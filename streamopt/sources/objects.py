@@ -19,6 +19,10 @@ def is_relation(item: object) -> bool:
 
 
 def tables_of(item: Any, beside: Mapping[str, Any], footers: FooterCache) -> list[Table]:
+    if is_from(item, "pyspark.sql", "DataFrame"):
+        from streamopt.sources.spark import SparkTable
+
+        return [SparkTable(item, beside)]
     if isinstance(item, Table):
         return [item]
     if (table := in_memory_table(item, beside)) is not None:

@@ -2,6 +2,7 @@
 
 import decimal
 import io
+import pickle
 import subprocess
 
 import kit
@@ -75,7 +76,7 @@ def test_reads_and_random_access_agree_with_pyarrow(tmp_path_factory, data):
     form = data.draw(st.booleans()), data.draw(st.sampled_from([None, 4, 19]))
     path = tmp_path_factory.getbasetemp() / "any.arrow"
     path.write_bytes(packed(whole.select(stored), *form, compression=data.draw(st.sampled_from([None, None, "zstd"]))))
-    table = opened(path)
+    table = pickle.loads(pickle.dumps(opened(path)))  # as a cluster's workers get it
     columns = tuple(data.draw(st.lists(st.sampled_from(stored), min_size=1, max_size=6, unique=True)))
     request = Request(columns, data.draw(st.sampled_from([1, 3000, 10**7])), 10**7, lambda count: None)
     expected = whole.select(columns).to_pylist()
