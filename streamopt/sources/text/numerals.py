@@ -47,6 +47,8 @@ def choose_marks(shapes: Counter[int], grouped_cells: Iterable[str], delimiter: 
     """The decimal mark that the numeric cells prove, or both marks while they prove neither."""
     proofs = Counter({".": shapes[Shape.POINT], ",": shapes[Shape.COMMA]})
     proofs.update(next(iter(found)) for found in map(readings, grouped_cells) if len(found) == 1)
+    if 2 * min(proofs.values()) > max(proofs.values()):  # too many for slips: the columns differ
+        return ".,"
     if proofs[","] > proofs["."] and proofs[","] >= min(_CONVINCING, shapes[Shape.POINT_3]):
         return ","
     if proofs["."] and proofs["."] >= min(_CONVINCING, shapes[Shape.COMMA_3]):
