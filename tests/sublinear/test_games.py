@@ -53,14 +53,18 @@ def test_projection():
 
 
 @pytest.mark.filterwarnings("ignore::streamopt.StreamoptWarning")
-@pytest.mark.parametrize("room", [700_000, 60_000], ids=["working set", "gradient steps"])
-def test_little_room_limits_and_checkpoints(room, monkeypatch, tmp_path):
+@pytest.mark.parametrize(
+    ("room", "shape", "passes"),
+    [(700_000, (250, 60), range(3, 12)), (1_500_000, (30, 6000), range(5, 30)), (60_000, (200, 50), range(30, 3000))],
+    ids=["whole rows", "some columns", "gradient steps"],
+)
+def test_little_room_limits_and_checkpoints(room, shape, passes, monkeypatch, tmp_path):
     monkeypatch.setattr(game, "_room", lambda *arguments: room)
     monkeypatch.setattr(game, "_SAMPLE_ROWS", 10)
-    payoff = np.random.default_rng(1).normal(size=(250, 60))
+    payoff = np.random.default_rng(1).normal(size=shape)
     value, whole = oracles.game_value(payoff), streamopt.game(payoff, tol=1e-3)
     assert_solves(whole, value, floor=1e-7)
-    assert (whole.usage.passes > 20) == (room < 100_000)
+    assert whole.usage.passes in passes
     stopped = streamopt.game(payoff, tol=1e-3, max_passes=whole.usage.passes - 1, checkpoint=tmp_path / "c")
     assert stopped.status == "pass_limit"
     assert_brackets(stopped, value, floor=1e-7)

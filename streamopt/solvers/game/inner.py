@@ -11,7 +11,7 @@ from streamopt.solvers.game.saddle import Iterate, Saddle
 # A linear program of this many entries is quick. Larger ones are tried only as the gradient steps drag on.
 QUICK_LP_ENTRIES, _ENTRIES_PER_STEP = 40_000, 150
 _FIRST_STEPS, _MOST_STEPS = 200, 20_000
-_PIVOTS_BETWEEN_LOOKS = 400
+_MOST_PROGRAMS, _PIVOTS_BETWEEN_LOOKS = 30, 400
 Stopped = Callable[[], bool]
 
 
@@ -20,7 +20,7 @@ def solve(
 ) -> Iterate:
     """The best pair of mixes found from these, for payoffs divided by `unit`. HiGHS gets `most_entries` at most."""
     saddle = Saddle.starting(best := _iterate(rows, unit, columns, mix))
-    exact_at = 0 if len(rows) * rows.dim <= QUICK_LP_ENTRIES // 2 else _FIRST_STEPS
+    exact_at = 0 if min(len(rows), rows.dim) ** 2 <= QUICK_LP_ENTRIES // 4 else _FIRST_STEPS
     while saddle.steps < _MOST_STEPS and not stopped():
         if saddle.steps >= exact_at or best.gap <= tol:
             entries = min(most_entries, QUICK_LP_ENTRIES + _ENTRIES_PER_STEP * saddle.steps * (best.gap > tol))
@@ -43,11 +43,15 @@ def _finished_exactly(rows: Rows, unit: float, start: Iterate, most_entries: flo
     """The double oracle: solve the game on the rows and columns in use, add the best replies, and repeat."""
     best = now = start
     some_rows = some_columns = np.zeros(0, np.int64)
-    while not stopped():
+    for _ in range(_MOST_PROGRAMS):
         before = len(some_rows) + len(some_columns)
-        some_rows = distinct(np.r_[some_rows, _promising(now.rows, -now.row_payoffs)])
-        some_columns = distinct(np.r_[some_columns, _promising(now.columns, now.column_payoffs)])
-        if len(some_rows) * len(some_columns) > most_entries or len(some_rows) + len(some_columns) == before:
+        new_rows, new_columns = _promising(now.rows, -now.row_payoffs), _promising(now.columns, now.column_payoffs)
+        some_rows, some_columns = distinct(np.r_[some_rows, new_rows]), distinct(np.r_[some_columns, new_columns])
+        if len(some_rows) + len(some_columns) == before or stopped():
+            break
+        if len(some_rows) * len(some_columns) > most_entries:
+            some_rows, some_columns = distinct(new_rows), distinct(new_columns)
+        if len(some_rows) * len(some_columns) > most_entries:
             break
         small = rows.values[np.ix_(some_rows, some_columns)] if isinstance(rows, DenseRows) else None
         payoff = rows.take(some_rows).columns(some_columns) if small is None else small.astype(np.float64)

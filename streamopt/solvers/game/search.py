@@ -1,7 +1,8 @@
 """Zero-sum games by row generation: solve on a working set, pass over the data for better replies, repeat.
 
 The working set's row mix proves the lower bound, and each pass the upper. If the rows in play outgrow
-the memory, the search goes on by gradient steps of two passes each, which hold no rows at all.
+the memory, only some of their columns are kept. If even that is too much, the search goes on by gradient
+steps of two passes each, which hold no rows at all.
 """
 
 from dataclasses import dataclass, replace
@@ -10,13 +11,14 @@ from typing import Any
 import numpy as np
 
 from streamopt.base.archive import stored
-from streamopt.base.arrays import Floats, Ints
+from streamopt.base.arrays import Floats, Ints, find_sorted
 from streamopt.engine.fold import Step
 from streamopt.problems.game import BestReply, Game
 from streamopt.problems.problem import Point, Support
 from streamopt.problems.vectors import Explicit
 from streamopt.rows import Block, DenseRows
 from streamopt.solvers.game import inner
+from streamopt.solvers.game.narrowing import NarrowReplies, next_columns
 from streamopt.solvers.game.passes import BestReplies, ColumnPayoffs, Replies, RowPayoffs
 from streamopt.solvers.game.saddle import Iterate, Saddle
 from streamopt.solvers.job import Job
@@ -34,7 +36,10 @@ OUTGROWN = "The rows in play outgrew the memory budget. Raise --memory or --tol,
 @stored("game state")
 @dataclass(kw_only=True, eq=False)
 class Search(State):
-    # The column mix that the next pass evaluates, and the row mix on `held`, or once stepping on `ids`.
+    # "whole" rows are held; or passes "price" the columns and "fetch" rows on those `among`; or they "step".
+    stage: str = "whole"
+    among: Ints | None = None
+    # The column mix that the next pass evaluates, and the row mix: on `held`, and in later stages on `ids`.
     columns: Floats
     mix: Floats | None = None
     held: Block | None = None
@@ -76,20 +81,25 @@ class RowGeneration(Solver):
 
     def next_step(self) -> Step:
         state, facts = self.state, self._job.facts
-        if state.held is None and state.mix is not None:
-            if state.row_payoffs is None:
-                return RowPayoffs(self._objective())
+        share = self._most_bytes / max(2, self._job.plan.workers)
+        if state.stage == "step" and state.row_payoffs is None:
+            return RowPayoffs(self._objective())
+        if state.stage in ("step", "price"):
             return ColumnPayoffs(self._support(), facts.rows, facts.dim)
+        if state.among is not None:
+            return NarrowReplies(self._objective(), self._support().rows, state.among, share)
         held = np.zeros(0, np.int64) if state.held is None else state.held.ids
         count = max(_LEAST_REPLIES, 4 * int(np.count_nonzero(state.columns)))
-        return BestReplies(self._objective(), held, count, self._most_bytes / max(2, self._job.plan.workers))
+        return BestReplies(self._objective(), held, count, share)
 
     def advance(self, summary: Any) -> None:
         before = self._gap()
         if isinstance(summary, Replies):
             self._note(summary.highest)
             if not self._problem.is_solved(self.state.best, self._job.search.tol):
-                self._take_in(summary.kept.release())
+                (self._take_in if self.state.stage == "whole" else self._solve_narrow)(summary.kept.release())
+        elif self.state.stage == "price":
+            self._price(summary)
         elif isinstance(summary, list):
             self._step_rows(*RowPayoffs.joined(summary))
         else:
@@ -126,8 +136,8 @@ class RowGeneration(Solver):
         state.idle = 0 if before is None or self._gap() < before else state.idle + 1
         if self._problem.is_solved(state.best, self._job.search.tol):
             self.finish("optimal")
-        elif state.idle > (_MOST_IDLE_STEPS if state.held is None else _MOST_IDLE_PASSES):
-            if state.held is None or self._gap() < 1e-9:
+        elif state.idle > (_MOST_IDLE_STEPS if state.stage == "step" else _MOST_IDLE_PASSES):
+            if state.stage == "step" or self._gap() < 1e-9:
                 self.finish("pass_limit", STALLED)
             else:
                 self._start_stepping()
@@ -138,14 +148,13 @@ class RowGeneration(Solver):
         held, mix, state.held = state.held, state.mix, None
         if held is None or mix is None:
             assert replies is not None
-            held, mix = replies, np.full(len(replies), 1 / len(replies))
+            held, mix = replies, np.eye(1, len(replies))[0]
         elif replies is not None:
             # Idle rows cost time in every inner step too, so only as many stay as came.
             room = (self._most_bytes - replies.nbytes) / held.nbytes * len(held)
             used = int(np.count_nonzero(mix))
             if used > room:
-                state.held = held
-                self._start_stepping()
+                state.ids, state.mix, state.stage = held.ids, mix, "price"
                 return
             order = np.argsort(-np.where(mix > 0, np.inf, held.rows.dot(state.columns)))
             staying = order[: int(min(room, 2 * used + 2 * len(replies) * (1 + state.idle)))]
@@ -157,21 +166,43 @@ class RowGeneration(Solver):
         self._solve_held(max(self._job.search.tol / 2, self._gap() / 30 * (replies is not None)))
 
     def _solve_held(self, tol: float) -> None:
-        state, stop = self.state, self._job.scheduler.stop
+        state = self.state
         assert state.held is not None and state.mix is not None
-        found = inner.solve(
-            state.held.rows, self._unit, state.columns, state.mix, tol, self._lp_entries, lambda: bool(stop.reason)
-        )
-        state.columns, state.mix = found.columns, found.rows / found.rows.sum()
+        state.columns, state.mix = self._solved(state.held, state.columns, state.mix, tol)
         self._prove(state.held.rows.tdot(state.mix))
+
+    def _solved(self, block: Block, columns: Floats, mix: Floats, tol: float) -> tuple[Floats, Floats]:
+        stop = self._job.scheduler.stop
+        found = inner.solve(block.rows, self._unit, columns, mix, tol, self._lp_entries, lambda: bool(stop.reason))
+        return found.columns, found.rows / found.rows.sum()
+
+    def _price(self, payoffs: Floats) -> None:
+        state, job = self.state, self._job
+        self._prove(payoffs)
+        state.among = next_columns(state.columns, payoffs, job.facts.rows, self._most_bytes / max(2, job.plan.workers))
+        state.stage = "fetch"
+        if state.among is None:
+            self._start_stepping()
+
+    def _solve_narrow(self, block: Block | None) -> None:
+        state, support = self.state, self._support()
+        assert block is not None and state.among is not None
+        places, found = find_sorted(support.rows, block.ids)
+        if found.sum() < len(support.rows) or (found.all() and len(block) < self._job.facts.rows):
+            self._start_stepping()
+            return
+        tol = max(self._job.search.tol / 2, self._gap() / 30)
+        columns, state.mix = self._solved(block, state.columns[state.among], support.weights[places] * found, tol)
+        state.columns = np.zeros(len(state.columns))
+        state.columns[state.among], state.ids, state.stage = columns, block.ids, "price"
 
     def _start_stepping(self) -> None:
         state = self.state
-        assert state.held is not None
         if _STEPPING_BYTES * self._job.facts.rows > self._room:
             self.finish("memory_limit", OUTGROWN)
         else:
-            state.ids, state.held, state.idle = state.held.ids, None, 0
+            state.ids = state.ids if state.held is None else state.held.ids
+            state.stage, state.held, state.among, state.idle = "step", None, None, 0
 
     def _step_rows(self, ids: Ints, payoffs: Floats) -> None:
         state = self.state

@@ -29,7 +29,7 @@ _ROWS, _KERNEL_ROWS, _COLUMNS = 32, 16, 64
 # A sparse column is short, so many cost little beside a round's work on every row.
 _SPARSE_COLUMNS = 512
 # Numbers held for each row and for each column: by each class, and by a round's or a scan's temporaries.
-_PER_ROW, _PER_ROW_SHARED, _PER_COLUMN, _PER_COLUMN_SHARED = 12, 8, 6, 8
+_PER_ROW, _PER_ROW_SHARED, _PER_COLUMN, _PER_COLUMN_SHARED = 10, 8, 6, 8
 
 
 def prepare(job: Job) -> Team:
