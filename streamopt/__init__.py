@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from streamopt.engine.fold import Fold
     from streamopt.models.result import Result, load
     from streamopt.rows import Block
+    from streamopt.solvers.streaming.tuning import SketchTuning
     from streamopt.solvers.sublinear.tuning import Sublinear
 
 __version__ = "0.1.0"
@@ -32,6 +33,7 @@ __all__ = [
     "OutputError",
     "Progress",
     "Result",
+    "SketchTuning",
     "StreamoptError",
     "StreamoptWarning",
     "Sublinear",
@@ -52,6 +54,7 @@ _HOMES = {
     "base.options": "Progress",
     "rows": "Block",
     "engine.fold": "Fold",
+    "solvers.streaming.tuning": "SketchTuning",
     "solvers.sublinear.tuning": "Sublinear",
     "models.result": "Result load",
     "api": "ball fold game inspect predict qp svm verify",

@@ -6,6 +6,7 @@ from typing import Any, TypeVar, Unpack
 
 from streamopt.base.errors import InputError, OptionError
 from streamopt.base.options import ColumnOptions, Options, ReadOptions, Settings, check_number
+from streamopt.base.outputs import check_output
 from streamopt.engine.fold import Fold
 from streamopt.engine.ledger import Usage
 from streamopt.engine.stop import Halt
@@ -109,6 +110,7 @@ def predict(
     settings, result = Settings.parse(options, ReadOptions), _with_model(model)
     if not isinstance(result.model, ScoringModel):
         raise OptionError(f"A {result.problem} model gives no answer for a row. predict takes a ball or svm model.")
+    check_output(os.fspath(output), [] if isinstance(model, Result) else [os.fspath(model)])
     return predicting.predict(result.model, source, os.fspath(output), keep, settings, options.get("missing"))
 
 

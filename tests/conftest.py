@@ -1,6 +1,21 @@
+import pytest
 from hypothesis import HealthCheck, settings
 
 settings.register_profile(
     "seeded", derandomize=True, database=None, deadline=None, suppress_health_check=list(HealthCheck)
 )
 settings.load_profile("seeded")
+
+
+@pytest.fixture
+def cramped(monkeypatch):
+    """Tiny samples, pools and partitions, so that small problems take as many passes as large ones."""
+    from streamopt.solvers.coreset import enclosing, search
+    from streamopt.solvers.job import Job
+    from streamopt.sources import memory
+
+    sampler = Job.sampler
+    monkeypatch.setattr(Job, "sampler", lambda job, size, *rest, **more: sampler(job, 4, *rest, **more))
+    monkeypatch.setattr(search, "_LEAST_FETCHED", 2)
+    monkeypatch.setattr(enclosing, "_POOL_ROWS", 3)
+    monkeypatch.setattr(memory, "_PART_ENTRIES", 48)

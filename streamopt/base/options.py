@@ -149,7 +149,8 @@ class Settings:
         """Check `options` against the keys of the TypedDict `accepted`, and sort them into groups."""
         known = sorted(accepted.__optional_keys__)
         for name in options.keys() - known:
-            raise OptionError(f"There is no option {name!r} here.{suggestion(name, known)}")
+            listed = ", ".join(known)
+            raise OptionError(f"There is no option {name!r} here.{suggestion(name, known) or f' There are: {listed}.'}")
         given = {name: _normal(name, value) for name, value in options.items() if value is not None}
 
         def group(kind: Any) -> Any:

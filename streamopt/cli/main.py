@@ -11,8 +11,8 @@ from collections.abc import Sequence
 from typing import Any, NoReturn
 
 import streamopt
-from streamopt.base.errors import StreamoptError, StreamoptWarning
-from streamopt.cli import demo, models, solve
+from streamopt.base.errors import OutputError, StreamoptError, StreamoptWarning
+from streamopt.cli import demo, models, solve, sweep
 from streamopt.cli.flags import Parser
 from streamopt.cli.terminal import BAD_INPUT, UNFINISHED, complain
 
@@ -31,7 +31,7 @@ def build_parser() -> Parser:
     parser = Parser(prog="streamopt", description=description, epilog=_EXAMPLES)
     parser.add_argument("--version", action="version", version=f"streamopt {streamopt.__version__}")
     commands = parser.add_subparsers(dest="command", metavar="COMMAND", title="commands", prog="streamopt")
-    for module in (solve, models, demo):
+    for module in (solve, models, sweep, demo):
         module.add_commands(commands)
     return parser
 
@@ -73,7 +73,10 @@ def _run_as_host(args: argparse.Namespace) -> int:
 
     host = Host(outputs=(args.output,) if args.output else ())
     if args.output:
-        check_output(args.output, filter(None, (getattr(args, "model", None), getattr(args, "checkpoint", None))))
+        check_output(args.output)
+        checkpoint = getattr(args, "checkpoint", None)
+        if checkpoint and os.path.realpath(checkpoint) == os.path.realpath(args.output):
+            raise OutputError(f"{args.output} is also the checkpoint. Choose another output path.")
 
     def interrupt(number: int, frame: Any) -> None:
         host.stop.request()
@@ -91,6 +94,12 @@ def _run_as_host(args: argparse.Namespace) -> int:
     return code
 
 
+class _NoPandas:
+    def find_spec(self, name: str, path: Any = None, target: Any = None) -> None:
+        if name == "pandas":
+            raise ModuleNotFoundError("the command does not use pandas", name=name)
+
+
 def _prepare_process() -> None:
     """Settings that only the owner of a process may change. They must precede the import of NumPy."""
     for name in ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"):
@@ -98,7 +107,7 @@ def _prepare_process() -> None:
     os.environ["ARROW_DEFAULT_MEMORY_POOL"] = "system"
     if "--scheduler" not in " ".join(sys.argv):
         # Where pandas is installed, pyarrow imports it unasked, which takes 50 MiB.
-        sys.modules.setdefault("pandas", None)  # type: ignore[arg-type]
+        sys.meta_path.insert(0, _NoPandas())
     with contextlib.suppress(AttributeError):
         # glibc: reuse batch-sized blocks without page faults, and give larger ones straight back.
         trim_threshold, mmap_threshold = -1, -3

@@ -48,13 +48,14 @@ def solve(args: argparse.Namespace) -> int:
     options = flags.options_of(args) | ({"executor": args.scheduler} if args.scheduler else {})
     with progress_line(args.quiet) as progress:
         result = getattr(streamopt, args.command)(args.data, progress=progress, **options)
-    saves = args.output and result.model is not None
+    has_answer = result.model is not None or result.support is not None
+    saves = args.output and has_answer
     if saves:
         result.save(args.output)
     if args.json:
         say_json(result.to_dict())
     elif not args.quiet:
         say(*describe_result(result))
-        if result.model is not None:
+        if has_answer:
             say(f"The model is in {args.output}." if saves else "To keep the model, add -o FILE.")
     return SOLVED if result.status == "optimal" else UNFINISHED

@@ -47,6 +47,8 @@ def _headline(result: Result) -> str:
     if result.status == "not_separable":
         return "Not separable: no boundary puts every row on the side of its class."
     opening = _STOPS.get(result.status, "Solved")
+    if result.model is None and result.support is not None:
+        return f"{opening}: the answer is the support rows and their weights, as its vector does not fit the budget."
     if result.model is None:
         return f"{opening}, before there was any model."
     if result.gap is None or result.lower is None or result.upper is None:

@@ -5,7 +5,7 @@ import time
 from dataclasses import dataclass
 
 from streamopt.base.archive import stored
-from streamopt.engine.process import peak_rss
+from streamopt.engine.process import HeapWatch, peak_rss
 
 
 @stored("usage")
@@ -38,10 +38,11 @@ class Record:
 
 
 class Ledger:
-    """Counters that any worker thread may add to."""
+    """Counters that any worker thread may add to. As every block passes by here, it also watches the heap."""
 
     def __init__(self) -> None:
         self._lock = threading.Lock()
+        self._heap = HeapWatch()
         self._started = time.perf_counter()
         self.passes = self.rows = self.entries_read = self.entries_verifying = 0
         self.bytes_read = self.spool_bytes = self.state_bytes = 0
@@ -53,6 +54,7 @@ class Ledger:
             self.rows += rows
             self.entries_read += entries
             self.entries_verifying += entries * verifying
+        self._heap.look()
 
     def count_bytes(self, count: int) -> None:
         with self._lock:

@@ -1,7 +1,7 @@
 """The memory plan: how a budget is shared among the readers, the spool and the solver."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from streamopt.base.errors import BudgetError
 from streamopt.base.options import Resources
@@ -19,6 +19,8 @@ BATCH_SIZES = (12 * MIB, 6 * MIB, 3 * MIB)
 _LEAST_SOLVER = 8 * MIB
 # A solver for dense rows holds at least this many rows and vectors in float64, for each worker and itself.
 _LEAST_VECTORS = 20
+# How wide sparse rows are is not known in advance, so the spool leaves room for vectors of 2^20.
+_SPARSE_SOLVER = 100 * MIB
 _SPOOL_INDEX_SHARE = 1 / 1000
 
 
@@ -30,6 +32,7 @@ class Demand:
     footprint: Footprint
     workers: int
     dense_width: int
+    sparse: bool
     row_bytes: int
     data_bytes: int | None
     wants_spool: bool
@@ -51,20 +54,20 @@ class Demand:
                 left = free - workers * (buffers + batch + _WORKER_BYTES)
                 least = max(_LEAST_SOLVER, 8 * _LEAST_VECTORS * self.dense_width * (workers + 1))
                 if left >= max(least, share * free):
-                    spool = self._spool_memory(left - least)
+                    spool = self._spool_memory(left - max(least, _SPARSE_SOLVER * self.sparse))
                     return Plan(self, budget, workers, batch, buffers, spool, int(left - spool))
         return None
 
-    def least_budget(self, solver_bytes: float = 0) -> int:
-        """A budget, in whole MiB, that works and leaves the solver this much."""
-        budget = self.base_bytes + _RESERVE
+    def least_budget(self, solver_bytes: float = 0, above: int = 0) -> int:
+        """A budget, in whole MiB and more than `above`, that works and leaves the solver this much."""
+        budget = max(above + MIB, self.base_bytes + _RESERVE)
         while (plan := self.plan(budget)) is None or plan.solver_bytes < solver_bytes:
             budget += max(MIB, budget // 200)
         # The base differs a little from one start of the process to the next.
         return (math.ceil(budget / MIB) + 2 * bool(self.base_bytes)) * MIB
 
     def _spool_memory(self, spare: float) -> int:
-        if not self.wants_spool:
+        if not self.wants_spool or spare <= 0:
             return 0
         if self.data_bytes is None:
             return int(0.2 * spare)
@@ -82,10 +85,17 @@ class Plan:
     buffer_bytes: int
     spool_memory: int
     solver_bytes: int
+    # The part of `solver_bytes` that the readers no longer need.
+    returned: int = 0
+
+    def once_spooled(self) -> "Plan":
+        """A replay needs no decoder, and only part of a batch's room."""
+        returned = self.workers * (self.buffer_bytes + self.batch_bytes // 4)
+        return replace(self, solver_bytes=self.solver_bytes + returned, returned=returned)
 
     def require(self, solver_bytes: float, purpose: str, otherwise: str = "") -> None:
         if solver_bytes > self.solver_bytes:
-            raise _too_small(self.budget, self.demand.least_budget(solver_bytes), purpose, otherwise)
+            raise _too_small(self.budget, self.demand.least_budget(solver_bytes - self.returned, self.budget), purpose, otherwise)
 
 
 def default_budget() -> int:
@@ -103,6 +113,7 @@ def make_plan(dataset: Dataset, resources: Resources, whole_process: bool, extra
         footprint=footprint,
         workers=resources.workers or process.cores(),
         dense_width=dataset.encoding.dense_width,
+        sparse=not dataset.encoding.is_dense,
         row_bytes=row_bytes,
         data_bytes=None if rows is None else rows * row_bytes,
         wants_spool=resources.spool != "none" and not dataset.cheap_to_reread,

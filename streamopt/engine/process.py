@@ -7,6 +7,7 @@ import resource
 import sys
 import tempfile
 import threading
+import time
 from collections.abc import Iterator
 from typing import Any
 
@@ -27,8 +28,11 @@ def peak_rss() -> int:
 
 
 def current_rss() -> int:
-    kibibytes = _first_word("/proc/self/status", "VmRSS:")
-    return int(kibibytes) * 1024 if kibibytes else peak_rss()
+    try:
+        with open("/proc/self/statm", "rb", buffering=0) as file:
+            return int(file.read(200).split()[1]) * resource.getpagesize()
+    except OSError:
+        return peak_rss()
 
 
 def memory_limit(root: str = "/sys/fs/cgroup") -> int:
@@ -71,6 +75,30 @@ def release_freed_memory() -> None:
     """glibc keeps what each thread has freed, where no other thread can use it; hand it back."""
     if _malloc_trim is not None:
         _malloc_trim(0)
+
+
+class HeapWatch:
+    """Releases freed memory whenever the process has grown.
+
+    A few rows kept from each batch can pin the space of its buffers, which then stays resident unused.
+    """
+
+    _GROWTH = 6 << 20
+    _SECONDS = 0.01
+
+    def __init__(self) -> None:
+        self._low, self._due = current_rss(), 0.0
+
+    def look(self) -> None:
+        if time.monotonic() < self._due:
+            return
+        self._due, rss = time.monotonic() + self._SECONDS, current_rss()
+        if rss > self._low + self._GROWTH:
+            release_freed_memory()
+            # What comes straight back is in use, and must not count as growth.
+            self._low = max(current_rss(), rss - self._GROWTH // 2)
+        else:
+            self._low = min(self._low, rss + 2 * self._GROWTH)
 
 
 class _BlasLimit:

@@ -1,10 +1,12 @@
 """The one loop that reads, counts, enforces the limits, reports progress and writes checkpoints."""
 
+import functools
+import weakref
 from collections.abc import Callable
 from typing import Any, Protocol, TypeVar
 
 from streamopt.base.arrays import held_bytes
-from streamopt.base.errors import InputError
+from streamopt.base.errors import InputError, OutputError
 from streamopt.base.options import Progress, Resources
 from streamopt.engine import process
 from streamopt.engine.checkpoint import Checkpoint
@@ -41,7 +43,8 @@ class Scheduler:
         self._rows_before_pass = 0
         self._earlier = Record(0, 0, 0, None, None, 0)
         self._data = repr([(partition.table.name, partition.stamp) for partition in feed.dataset.partitions])
-        feed.watch = self._report
+        # A cycle would keep the run's arrays alive until the next garbage collection.
+        feed.watch = functools.partial(Scheduler._report, weakref.proxy(self))
 
     @property
     def resuming(self) -> bool:
@@ -146,7 +149,10 @@ class Scheduler:
         )
         self.history.append(Record(*spent, *self._bounds, rss))
         if self._checkpoint and proves:
-            self._checkpoint.write(self._data, method, search.state, self.history)
+            try:
+                self._checkpoint.write(self._data, method, search.state, self.history)
+            except OutputError as error:
+                self.feed.warnings.append(f"{error} The run went on, but its checkpoint is out of date.")
         process.release_freed_memory()
         self._report()
 

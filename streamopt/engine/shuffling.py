@@ -82,6 +82,11 @@ class Shuffle:
     values_fit: bool
     seed: int
 
+    @property
+    def slices(self) -> int:
+        """How many slices make a window."""
+        return max(1, min(_SLICES_PER_WINDOW, self.window_bytes // self.facts.row_bytes))
+
 
 @dataclass
 class _Window:
@@ -120,7 +125,7 @@ class ShuffledPass(Errand[Any]):
             descent.values = self._stored(descent.values, feed)
         random = np.random.default_rng(derive_seed(self._shuffle.seed, f"sweep {self._number}"))
         readers = self._slices(feed)
-        groups = np.array_split(random.permutation(len(readers)), math.ceil(len(readers) / _SLICES_PER_WINDOW))
+        groups = np.array_split(random.permutation(len(readers)), math.ceil(len(readers) / self._shuffle.slices))
         # Fresh memory for each window would cost a page fault for every few rows.
         window, buffers = None, [(ReadBuffer(), ReadBuffer()) for _ in range(2)]
         for place in range(len(groups) + 1):
@@ -144,7 +149,7 @@ class ShuffledPass(Errand[Any]):
 
     def _slices(self, feed: Feed) -> list[Callable[[], Block]]:
         facts, spool = self._shuffle.facts, feed.spool
-        most = max(1, self._shuffle.window_bytes // _SLICES_PER_WINDOW // facts.row_bytes)
+        most = max(1, self._shuffle.window_bytes // self._shuffle.slices // facts.row_bytes)
         if spool is not None:
             return [
                 functools.partial(spool.read, chunk, span)

@@ -40,6 +40,10 @@ class Ball(SimplexProblem):
     def cap(self) -> float:
         return 1 / self.outside if self.outside > 1 else math.inf
 
+    def within_cap(self, bound: float, heaviest: float) -> float:
+        # Scale the weights down to the cap and put the rest anywhere: the dual is a variance, so it is concave.
+        return bound / math.sqrt(max(1.0, heaviest / self.cap))
+
     def objective(self, point: Point) -> "Radius":
         return Radius(point, self.outside)
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from streamopt.base.arrays import Floats
 from streamopt.engine.fold import Fold, Selection
-from streamopt.problems.problem import ROUNDING, Problem, Support
+from streamopt.problems.problem import Problem, Support
 from streamopt.rows import Block, DenseRows
 
 
@@ -49,6 +49,7 @@ class SupportRows(Fold[Gathered]):
         if not summary.blocks:
             return None
         block, weights = summary.joined()
-        if summary.heaviest > self._problem.cap * float(weights.sum()) * (1 + ROUNDING):
-            return None
-        return self._problem.dual_bound(block, weights)
+        bound = self._problem.dual_bound(block, weights)
+        if bound is None or (block.ids >= 0).all():
+            return bound
+        return self._problem.within_cap(bound, summary.heaviest / float(weights.sum()))

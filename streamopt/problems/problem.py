@@ -164,15 +164,19 @@ class Problem(ABC):
         return Largest(self.kernel)
 
     def dual_bound(self, block: Block, weights: Floats) -> float | None:
-        """The bound from any non-negative weights on distinct rows, scaled to be feasible; None if none is."""
+        """The bound from any non-negative weights on distinct rows, scaled to be feasible; None if a group has none."""
         block, weights = (block, weights) if weights.all() else (block.take(weights > 0), weights[weights > 0])
         groups = self.groups(block)
-        masses = np.bincount(groups, weights, self.group_count)
+        masses = np.array([weights[groups == group].sum() for group in range(self.group_count)])
         if not masses.all() or not np.isfinite(masses).all():
             return None
         weights = weights / masses[groups]
-        # Merged rows have no ids. Whoever merges rows has checked their weights against the cap.
-        return self.bound_from(block, weights) if (weights[block.ids >= 0] <= self.cap * (1 + ROUNDING)).all() else None
+        # Merged rows have no ids. Whoever merges rows answers for their weights against the cap.
+        return self.within_cap(self.bound_from(block, weights), float(weights.max(initial=0, where=block.ids >= 0)))
+
+    def within_cap(self, bound: float, heaviest: float) -> float:
+        """What is left of a bound whose weights, up to `heaviest`, may have exceeded the cap."""
+        return bound
 
     def merged(self, block: Block, weights: Floats) -> tuple[Block, Floats]:
         """One dense row for each group, with its weight, that stands in for these rows under a linear kernel."""

@@ -22,6 +22,7 @@ class Span(ABC):
     diagonal: Floats
     # Inner products are given less the kernel's constant.
     omits_constant = False
+    width = 0
 
     @staticmethod
     def of(rows: Rows, kernel: Kernel, movable: bool) -> "Span":
@@ -50,8 +51,8 @@ class Span(ABC):
         first = np.eye(1, len(self.diagonal))[0]
         return self.vector(first, self.image(first), affine=False).scaled(0.0)
 
-    def coordinates(self, which: Ints, most_entries: int) -> Floats | None:
-        """These rows written out in the coordinates of an image, if that is possible in so many entries."""
+    def coordinates(self, which: Ints) -> Floats | None:
+        """These rows written out in the `width` coordinates of an image, if there are such."""
         return None
 
     def unrecorded_shift(self, image: Floats) -> float:
@@ -67,7 +68,7 @@ class LinearSpan(Span):
             rows = rows.restricted(self._columns)
             if len(rows) * rows.dim <= max(_TILE_ENTRIES, 3 * rows.entries):
                 rows = DenseRows(rows.to_dense())
-        self._rows = rows
+        self._rows, self.width = rows, rows.dim
         self._origin = rows.origin() if movable else None
         self.diagonal = rows.squared_norms() if self._origin is None else rows.squared_distances(Center(self._origin))
 
@@ -102,9 +103,8 @@ class LinearSpan(Span):
         full[self._columns] = values
         return Explicit(full)
 
-    def coordinates(self, which: Ints, most_entries: int) -> Floats | None:
-        fits = len(which) * self._rows.dim <= most_entries
-        return self._rows.take(which).to_dense(self._origin) if fits else None
+    def coordinates(self, which: Ints) -> Floats:
+        return self._rows.take(which).to_dense(self._origin)
 
     def unrecorded_shift(self, image: Floats) -> float:
         return 0.0 if self._columns is None or self._origin is None else float(image @ self._origin)

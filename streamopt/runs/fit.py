@@ -124,7 +124,7 @@ def _identity(task: Task, settings: Settings) -> dict[str, str]:
     """The options that a checkpoint depends on, as text."""
     problem = task.problem
     named: dict[str, Any] = {"problem": type(problem).__name__, "class_weight": task.class_weight}
-    for group in (problem, task.roles, settings.columns, settings.search):
+    for group in (problem, task.roles, settings.text_format, settings.columns, settings.search):
         named |= {field.name: getattr(group, field.name) for field in dataclasses.fields(group)}
     named["tuning"] = getattr(named["tuning"], "identity", named["tuning"])
     del named["warm_start"]

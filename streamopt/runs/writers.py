@@ -30,7 +30,7 @@ def write_batches(
                 raise OptionError(f"Column {field.name!r} is nested, so it cannot go in {path}. Write Parquet instead.")
     with (
         atomic_output(path) as file,
-        _writer(file, suffix, _inert(schema.empty_table()).schema if as_text else schema) as writer,
+        _writer(file, suffix, _inert(pa.Table.from_batches([], schema)).schema if as_text else schema) as writer,
     ):
         for table in _grouped(batches, min(group_bytes, _GROUP_BYTES)):
             writer.write_table(_inert(table) if as_text else table)

@@ -44,6 +44,8 @@ def prepare(job: Job) -> Team:
     """Survey the data and set up the solvers. `auto` turns to `sketch` when nothing else fits."""
     methods = methods_for(job.problem)
     method = methods[0] if job.search.method == "auto" else job.search.method
+    if method in ("coordinate", "sublinear") and job.scheduler.feed.on_cluster:
+        raise OptionError(f"--method {method} reads rows out of order, so it cannot run on a cluster. Use auto.")
     try:
         return _prepare(job, "game" if isinstance(job.problem, Game) and method == "coreset" else _MODULES[method])
     except BudgetError as error:

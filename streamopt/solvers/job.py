@@ -9,6 +9,7 @@ import numpy as np
 from streamopt.base.errors import InputError, OptionError, listing
 from streamopt.base.options import Search
 from streamopt.base.sizes import MIB
+from streamopt.base.storage import is_remote
 from streamopt.engine.fold import Fold
 from streamopt.engine.keeping import Sample, Sampled
 from streamopt.engine.plan import Plan
@@ -46,7 +47,8 @@ class Job:
 
     @property
     def plan(self) -> Plan:
-        return self.scheduler.feed.plan
+        feed = self.scheduler.feed
+        return feed.plan if feed.spool is None else feed.plan.once_spooled()
 
     @property
     def facts(self) -> Facts:
@@ -54,8 +56,10 @@ class Job:
         return self.scheduler.facts
 
     @property
-    def spool_asked(self) -> bool:
-        return self.scheduler.resources.spool is not None
+    def rereading_is_dear(self) -> bool:
+        """Whether the data is remote, or the user has said where to spool it."""
+        remote = any(is_remote(table.name) for table in self.dataset.tables)
+        return remote or self.scheduler.resources.spool is not None
 
     def survey(self, opening: Fold[Any] | None = None, *, may_spool: bool = True, always: bool = False) -> Any:
         """Run the first pass, settle `problem` and `facts`, and return the summary of `opening`.

@@ -10,8 +10,9 @@ import pyarrow.parquet as pq
 
 from streamopt.base.errors import InputError, StreamoptError, first_line
 from streamopt.base.sizes import MIB
+from streamopt.sources.arrow import pandas_index_columns
 from streamopt.sources.files import CountingReader, File
-from streamopt.sources.memory import pandas_index_columns
+
 from streamopt.sources.parquet_layout import READ_BUFFER, Layout
 from streamopt.sources.staging import staged
 from streamopt.sources.table import Footprint, Part, Request, Table

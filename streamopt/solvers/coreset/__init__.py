@@ -27,14 +27,14 @@ def prepare(job: Job) -> Team:
     ):
         layout = Layout.of(job, plan.solver_bytes, encoding.dim)
         # One read is often all it takes, and then a spool on disk would have been written for nothing.
-        pools = job.survey(Farthest(problem, layout, None), may_spool=plan.spool_memory > 0 or job.spool_asked)
+        pools = job.survey(Farthest(problem, layout, None), may_spool=plan.spool_memory > 0 or job.rereading_is_dear)
         return _team(job, [Enclosing(job.problem, layout, job)], pools)  # type: ignore[arg-type]
 
     room = Room.of(plan.solver_bytes / plan.workers, linear, plan.workers)
     row_bytes = plan.demand.row_bytes
     size = min(_SAMPLE_ROWS, room.rows(max(row_bytes, 8 * encoding.dense_width)) // 2)
     sample = job.finished(job.survey(job.sampler(size, max(size, 2) * row_bytes)))
-    problem, facts = job.problem, job.facts
+    problem, facts, plan = job.problem, job.facts, job.plan
     assert isinstance(problem, SimplexProblem)
     parts = problem.parts()
     vectors = 8 * facts.dim * (3 * len(parts) + 3 * plan.workers) * linear

@@ -30,10 +30,10 @@ class ActiveSet:
     def run(self, threshold: float, stop: Stop) -> None:
         """Until no row's gradient is `threshold` on the wrong side of its group's."""
         weights = self._weights
-        inside = np.minimum(weights, self._cap - weights)
+        inside, represented = np.minimum(weights, self._cap - weights), set()
         for row in np.argsort(-inside, kind="stable").tolist():
-            first_of_group = self._groups[row] not in self._groups[self._free]
-            if inside[row] > 0 or first_of_group:
+            if inside[row] > 0 or self._groups[row] not in represented:
+                represented.add(self._groups[row])
                 self._append(row)
         stuck, gradient = np.zeros(len(weights), bool), self._descend(self._start)
         for _ in range(20 * len(weights) + 100):
@@ -52,10 +52,11 @@ class ActiveSet:
 
     def _descend(self, gradient: Floats) -> Floats:
         """Go to the optimum over the free rows, fixing each that reaches a bound on the way."""
+        # Only differences within a group matter, and taking them first keeps their digits.
+        excess = gradient - self._levels[self._groups]
         while True:
             free, size = np.array(self._free), len(self._free)
-            # Only differences within a group matter, and taking them first keeps their digits.
-            slope = gradient[free] - self._levels[self._groups[free]]
+            slope = excess[free]
             _steps.solve_lower(self._upper, slope)
             indicators = self._basis[:size, self._width :]
             shift = np.linalg.solve(indicators.T @ indicators, slope @ indicators)
@@ -66,9 +67,10 @@ class ActiveSet:
             self._weights[free] = np.clip(self._weights[free] + length * step, 0, self._cap)
             self.moved += length * (rotated @ self._basis[:size, : self._width])
             self._levels += shift
-            gradient = self._start + 2 * (self._factor @ self.moved)
             if blocker is None:
-                return gradient
+                return self._start + 2 * (self._factor @ self.moved)
+            # Along a Newton step the free rows' gradients shrink in proportion.
+            excess[free] = (1 - length) * (excess[free] - shift[self._groups[free]])
             self._fix(blocker, step[blocker])
 
     def _enter(self, row: int, direction: float) -> None:

@@ -66,6 +66,8 @@ class Cover:
         self.centers, self.reaches = [self.centers[k] for k in kept], [self.reaches[k] for k in kept]
 
     def joined(self, other: "Cover") -> "Cover":
+        if len(self.centers) == len(other.centers) == 1 and np.array_equal(self.centers[0], other.centers[0]):
+            return Cover(self.edges, other.centers, [np.maximum(self.reaches[0], other.reaches[0])])
         return Cover(self.edges, self.centers + other.centers, self.reaches + other.reaches)
 
     def condensed(self, center: Floats) -> "Cover":
@@ -121,13 +123,30 @@ class Farthest(Fold[list[Pool]]):
         reach[zone] = squares.max(initial=reach[zone], where=~far)
         if far.any():
             pool.pieces.append(block.take(far))
-            size = min(max(_POOL_ROWS, self._least_rows), self._layout.pool_rows(pool.pieces[-1]))
+            size = self._pool_size(pool.pieces[-1])
             if sum(map(len, pool.pieces)) > size / 2:
                 self._thin(pool, size)
         return summary
 
     def merge(self, left: list[Pool], right: list[Pool]) -> list[Pool]:
-        return left + right
+        pools = [pool for pool in left + right if pool.center is not None]
+        # A cluster has more pools than one solver has room for.
+        while len(pools) > self._layout.room.workers:
+            self._pour(pools.pop(), pools[-1])
+        return pools
+
+    def _pour(self, source: Pool, target: Pool) -> None:
+        target.pieces += source.pieces + ([source.working.block] if source.working else [])
+        cover, target.cover = source.cover.joined(target.cover), Cover(self._layout.edges)
+        if target.pieces:
+            self._thin(target, self._pool_size(target.pieces[-1]))
+        assert target.center is not None
+        target.cover = cover.joined(target.cover)
+        if len(target.cover.centers) > self._layout.most_centers + 1:
+            target.cover = target.cover.condensed(target.center.values)
+
+    def _pool_size(self, like: Block) -> int:
+        return min(max(_POOL_ROWS, self._least_rows), self._layout.pool_rows(like))
 
     def _thin(self, pool: Pool, size: int) -> None:
         assert pool.center is not None
@@ -226,7 +245,7 @@ class Enclosing(Solver):
             state.cover = state.cover.joined(pool.cover)
             blocks += pool.pieces + ([pool.working.block] if pool.working else [])
         block = Block.stack(blocks) if blocks else None
-        del blocks, pool
+        blocks.clear()
         if state.working is None and block is not None:
             state.working = WorkingSet.of(self._problem, block, self._problem.terms(block).span.diagonal)
         else:

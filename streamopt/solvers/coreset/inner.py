@@ -61,13 +61,18 @@ def minimise(problem: SimplexProblem, terms: Terms, weights: Floats, effort: Eff
         late = rounds > 0 and effort.stop.reason
         if not gap > target or value <= effort.enough or idle >= _MOST_IDLE or late:
             break
-        subset = _subset(members, gradient, weights, terms.cap, min(effort.subset, 2 * free + _FRESH_ROWS))
+        careful |= idle > 0
+        explicit = _explicit_rows(terms, effort) if careful else 0
+        size = min(explicit or effort.subset, (4 if explicit else 2) * free + _FRESH_ROWS)
+        subset = _subset(members, gradient, weights, terms.cap, size)
         if effort.hold:
-            effort.hold(8 * (3 if careful else 1) * len(subset) ** 2 + terms.span.diagonal.nbytes * 6)
+            width = terms.span.width if explicit else len(subset)
+            factors = min(width, len(subset)) * (width + min(width, len(subset))) * careful
+            effort.hold(8 * (len(subset) * width + factors + 6 * len(weights)))
         # Solving a subset much more exactly than the rest is wasted.
         threshold = target / 4 if len(subset) == len(weights) or careful else max(target / 4, gap / 20)
-        if careful or idle:
-            image = image + _by_active_set(terms, subset, gradient, weights, threshold, effort)
+        if careful:
+            image = image + _by_active_set(terms, subset, gradient, weights, threshold, bool(explicit), effort.stop)
         else:
             change, converged = _by_pairs(terms, subset, gradient, weights, threshold)
             image, careful = image + change, not converged
@@ -114,6 +119,14 @@ def _subset(members: list[Ints], gradient: Floats, weights: Floats, cap: float, 
     return np.concatenate([rows[chosen[rows]] for rows in members])
 
 
+def _explicit_rows(terms: Terms, effort: Effort) -> int:
+    """How many rows the active-set method can take written out; 0 if it must factor their Gram matrix instead."""
+    width = terms.span.width
+    if not 0 < width <= effort.subset or terms.ridge.any():
+        return 0
+    return int((MATRICES * effort.subset**2 / width - 2 * width) / 1.5)
+
+
 def _unit(terms: Terms, subset: Ints) -> float:
     """A power of four near the largest diagonal entry, by which the subset's problem is scaled exactly."""
     largest = float((terms.span.diagonal[subset] + terms.ridge[subset]).max()) + terms.span.omits_constant
@@ -141,17 +154,15 @@ def _by_pairs(terms: Terms, subset: Ints, gradient: Floats, weights: Floats, thr
 
 
 def _by_active_set(
-    terms: Terms, subset: Ints, gradient: Floats, weights: Floats, threshold: float, effort: Effort
-) -> Floats:
+    terms: Terms, subset: Ints, gradient: Floats, weights: Floats, threshold: float, explicit: bool, stop: Stop) -> Floats:
     unit, moved = _unit(terms, subset), weights[subset]
-    most_entries = min(effort.subset**2, len(subset) * max(1024, 2 * len(subset)))
-    rows = None if terms.ridge.any() else terms.span.coordinates(subset, most_entries)
+    rows = terms.span.coordinates(subset) if explicit else None
     if rows is None:
         factor = _cholesky(_scaled_gram(terms, subset, unit, definite=True))
     else:
         factor = np.multiply(rows, terms.signs[subset, None] / math.sqrt(unit), out=rows)
     search = ActiveSet(factor, gradient[subset] / unit, moved, terms.groups[subset], terms.cap)
-    search.run(threshold / unit, effort.stop)
+    search.run(threshold / unit, stop)
     if rows is None:
         return _apply(terms, subset, weights, moved)
     # A thin margin's normal is far shorter than the rows, so rebuilding it from the weights would blur it.

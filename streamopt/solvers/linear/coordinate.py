@@ -182,11 +182,11 @@ def team_of_coordinate(job: Job, parts: Sequence[SoftMargin], space: Space, answ
     plan, facts = job.plan, job.facts
     each = 8 * space.dim * _VECTORS
     # A window is held while it is updated, while the next is read, and once more while that is joined.
-    least_window = max(_WINDOW_BYTES[0], 32 * facts.row_bytes)
+    least_window = max(_WINDOW_BYTES[0], facts.row_bytes)
     plan.require(answers + each + 3 * least_window, f"for {space.dim:,} columns", "use --method sketch")
-    # The readers are idle by now, and a window takes their place.
-    room = plan.solver_bytes - answers + plan.workers * plan.batch_bytes
-    window = int(max(least_window, min(_WINDOW_BYTES[1], (room - each) / 4)))
+    # No fold runs beside a sweep, so the windows may take the batches' place too.
+    room = plan.solver_bytes - answers + plan.workers * plan.batch_bytes // 2
+    window = int(max(least_window, min(max(_WINDOW_BYTES[1], 16 * facts.row_bytes), (room - each) / 4)))
     for_relief = room
     room -= 3 * window
     values = 8 * int(facts.partition_rows.sum())

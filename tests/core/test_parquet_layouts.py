@@ -1,0 +1,45 @@
+"""Reading wide row groups in bands of columns gives the same rows as reading them whole."""
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+import pytest
+from kit import vectors
+
+import streamopt
+from streamopt.sources import parquet_layout
+from streamopt.sources.listing import find_files
+from streamopt.sources.parquet import FooterCache, ParquetTable
+from streamopt.sources.table import Request
+
+
+@pytest.fixture(scope="module")
+def table():
+    random = np.random.default_rng(0)
+    columns = {f"c{place}": random.normal(size=30_000) for place in range(12)}
+    words = pa.array(random.choice(["a", "b", None], 30_000)).dictionary_encode()
+    return pa.table(columns | {"x": vectors(random.normal(size=(30_000, 3))), "word": words})
+
+
+@pytest.mark.parametrize("where", ["memory", "disk"])
+@pytest.mark.parametrize("group_rows", [30_000, 7001])
+def test_bands_line_up(where, group_rows, table, tmp_path, monkeypatch):
+    monkeypatch.setattr(parquet_layout, "_BAND_BYTES", 1)
+    pq.write_table(table, tmp_path / "a.parquet", row_group_size=group_rows)
+    source = ParquetTable(find_files(str(tmp_path / "a.parquet"))[0], FooterCache())
+    names = tuple(table.column_names)
+    bands = source._layout(names).bands(0, 30_000)[0]
+    monkeypatch.setattr(parquet_layout.Layout, "bands", lambda *call: (bands, where == "memory"))
+    request = Request(names, 1 << 20, 0, lambda count: None, str(tmp_path))
+    batches = [batch for part in range(len(source.parts)) for batch in source.read(part, request)]
+    assert len(bands) > 3 and len(batches) > 10
+    assert pa.Table.from_batches(batches).select(names).to_pydict() == table.to_pydict()
+
+
+def test_without_a_spool_a_wide_group_needs_more_memory(tmp_path):
+    random = np.random.default_rng(0)
+    pq.write_table(pa.table({f"c{place}": random.random(100_000) for place in range(60)}), tmp_path / "a.parquet")
+    assert streamopt.ball(tmp_path / "a.parquet", memory="64MiB").status == "optimal"
+    with pytest.raises(streamopt.BudgetError) as refusal:
+        streamopt.ball(tmp_path / "a.parquet", memory="64MiB", spool="none")
+    assert streamopt.ball(tmp_path / "a.parquet", memory=refusal.value.least, spool="none").status == "optimal"
