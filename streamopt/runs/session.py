@@ -15,10 +15,12 @@ from streamopt.engine import process
 from streamopt.engine.checkpoint import Checkpoint
 from streamopt.engine.feed import Feed
 from streamopt.engine.ledger import Ledger
+from streamopt.engine.local import LocalFeed
 from streamopt.engine.plan import make_plan
 from streamopt.engine.scheduler import Scheduler
 from streamopt.engine.stop import Stop
 from streamopt.sources.dataset import Dataset
+from streamopt.sources.spark import SparkTable, innermost
 
 
 @dataclass(frozen=True)
@@ -49,16 +51,32 @@ class Session:
     ) -> Iterator[Scheduler]:
         """`options` identify the search to a checkpoint."""
         resources = self.resources
-        for path in filter(None, (*(self.host.outputs if self.host else ()), resources.checkpoint)):
-            check_output(path, dataset.found.paths)
-        plan = make_plan(dataset, resources, self.host is not None, extra_columns)
-        checkpoint = Checkpoint(resources.checkpoint, options or {}, plan.budget) if resources.checkpoint else None
-        blas = contextlib.nullcontext() if self.host else process.one_blas_thread()
-        feed = Feed(dataset, plan, self.ledger, self.stop)
-        with blas, np.errstate(all="ignore"), contextlib.closing(feed):
+        with contextlib.ExitStack() as stack:
+            stack.callback(dataset.found.release)
+            for path in filter(None, (*(self.host.outputs if self.host else ()), resources.checkpoint)):
+                check_output(path, dataset.found.paths)
+            feed = stack.enter_context(contextlib.closing(self._feed(dataset, extra_columns, stack)))
+            path = resources.checkpoint
+            checkpoint = Checkpoint(path, options or {}, feed.plan.budget) if path else None
+            if not self.host:
+                stack.enter_context(process.one_blas_thread())
+            stack.enter_context(np.errstate(all="ignore"))
             yield Scheduler(feed, resources, checkpoint)
         process.release_freed_memory()
         warn(dataset.found.warnings + feed.warnings)
+
+    def _feed(self, dataset: Dataset, extra_columns: tuple[str, ...], stack: contextlib.ExitStack) -> Feed:
+        resources, whole_process = self.resources, self.host is not None
+        if any(isinstance(innermost(table), SparkTable) for table in dataset.tables):
+            from streamopt.engine.cluster.spark import SparkFeed
+
+            return SparkFeed(dataset, resources, self.ledger, self.stop)
+        if resources.executor is not None:
+            from streamopt.engine.cluster.dask import DaskFeed, connected
+
+            client = stack.enter_context(connected(resources.executor))
+            return DaskFeed(client, dataset, resources, whole_process, self.ledger, self.stop)
+        return LocalFeed(dataset, make_plan(dataset, resources, whole_process, extra_columns), self.ledger, self.stop)
 
 
 def warn(messages: Iterable[str]) -> None:

@@ -1,0 +1,203 @@
+"""Runs folds on Spark. The spool is an RDD of decoded blocks, persisted on the executors' disks."""
+
+import functools
+import itertools
+import math
+import pickle
+import uuid
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent import futures
+from dataclasses import replace
+from typing import Any
+
+import pyarrow as pa
+import pyspark
+from pyspark.sql import functions
+
+from streamopt.base.errors import InputError, OptionError, StreamoptError
+from streamopt.base.options import Resources
+from streamopt.engine.cluster.feed import WATCH_SECONDS, ClusterFeed, for_solvers
+from streamopt.engine.cluster.messages import Order, Report, as_guest, merged
+from streamopt.engine.feed import Blocks, fold_stream
+from streamopt.engine.ledger import Ledger
+from streamopt.engine.plan import make_plan
+from streamopt.engine.stop import Stop
+from streamopt.sources.dataset import Dataset, Partition
+from streamopt.sources.digest import digest
+from streamopt.sources.encoding import Encoding
+from streamopt.sources.spark import SparkTable, innermost, spark_failure
+from streamopt.sources.streams import regrouped
+from streamopt.sources.table import Footprint, Part, Request, Table
+
+# The ids set aside for each of the frame's partitions.
+_SPAN = 1 << 40
+_FAN_IN = 4
+_TASKS_PER_CORE = 2
+# `block` is a pickled raw Block, or the error that decoding met; `source_bytes` are those of its Arrow batch.
+_RECORD = "first_id long, end_id long, digest long, source_bytes long, block binary"
+
+
+class SparkFeed(ClusterFeed):
+    def __init__(self, dataset: Dataset, resources: Resources, ledger: Ledger, stop: Stop) -> None:
+        table = innermost(dataset.tables[0])
+        if len(dataset.tables) > 1 or not isinstance(table, SparkTable):
+            raise InputError("A Spark frame must be the only source. Join several with unionByName.")
+        if resources.executor is not None:
+            raise OptionError("A Spark frame runs on its own Spark session, so it takes no executor.")
+        plan = make_plan(dataset, replace(resources, workers=1), False)
+        self._session, self._context = table.frame.sparkSession, table.frame.sparkSession.sparkContext
+        try:
+            self._records = _decoded(table, dataset.encoding, plan.batch_bytes)
+            count = self._records.getNumPartitions()
+        except Exception as error:  # planning runs the shuffles of the caller's query
+            raise spark_failure(error) from error
+        table.parts = dataset.tables[0].parts = [Part(None, 1)] * count
+        partitions = [_partition(dataset.tables[0], number) for number in range(count)]
+        super().__init__(replace(dataset, partitions=partitions), for_solvers(plan), ledger, stop)
+        self._heard_of = self._context.accumulator(Report(), _Adding())
+        self._digests: Counter[int] | None = None
+
+    def close(self) -> None:
+        if self._records.is_cached:
+            self._records.unpersist()
+        super().close()
+
+    def _carry_out(self, order: Order, pickled: bytes) -> Report:
+        reads_source = not self._records.is_cached
+        spools = reads_source and self.wants_spool and order.may_spool
+        if spools:
+            self._records.persist(pyspark.StorageLevel.DISK_ONLY)
+        # Each task makes a summary, so there are few of them, however finely the frame is cut.
+        tasks = min(len(self.dataset.partitions), _TASKS_PER_CORE * self._context.defaultParallelism)
+        self._heard_of.value = Report()
+        leaves = self._records.coalesce(tasks).mapPartitions(
+            functools.partial(_fold, pickled, reads_source, spools, self._heard_of)
+        )
+        depth = max(1, math.ceil(math.log(tasks, _FAN_IN)))
+        report = self._awaited(lambda: leaves.treeReduce(functools.partial(merged, pickled), depth))
+        if report.summary is not None:
+            self._digests = report.digests if self._digests is None else self._digests
+            if report.digests != self._digests:
+                raise InputError(
+                    "The Spark frame gave other rows, or another order, on a later pass. "
+                    "Make it repeat itself exactly, for example with checkpoint(), and allow a spool."
+                )
+        return report
+
+    def _awaited(self, action: Callable[[], Report]) -> Report:
+        """Run a Spark action, and cancel it once the run is stopped or any task has met an error."""
+        tag, outcome = f"streamopt-{uuid.uuid4().hex}", futures.Future[Report]()
+
+        def work() -> None:
+            try:
+                self._context.addJobTag(tag)
+                outcome.set_result(action())
+            except BaseException as error:
+                outcome.set_exception(error)
+
+        pyspark.InheritableThread(work, session=self._session, daemon=True).start()
+        try:
+            while not outcome.done() and not self.stop.reason:
+                try:
+                    if futures.wait([outcome], WATCH_SECONDS).not_done:
+                        self._heard(self._heard_of.value)
+                except KeyboardInterrupt:
+                    self.stop.request()
+        finally:
+            while not outcome.done():
+                self._context.cancelJobsWithTag(tag)
+                futures.wait([outcome], WATCH_SECONDS)
+        if (error := outcome.exception()) is None:
+            return outcome.result()
+        if self.stop.reason:
+            return replace(self._heard_of.value, complete=False)
+        raise spark_failure(error) from error
+
+
+class _Adding(pyspark.AccumulatorParam):  # type: ignore[misc]
+    def zero(self, value: Report) -> Report:
+        return Report()
+
+    def addInPlace(self, left: Report, right: Report) -> Report:
+        return left.plus(right)
+
+
+class _Arriving(Table):
+    """The batches that Spark hands to a task."""
+
+    name = SparkTable.name
+
+    def __init__(self, batches: Iterable[pa.RecordBatch], footprint: Footprint) -> None:
+        self._batches, self._footprint = batches, footprint
+
+    def footprint(self, columns: Sequence[str], scratch: bool) -> Footprint:
+        return self._footprint
+
+    def read(self, part: int, request: Request) -> Iterator[pa.RecordBatch]:
+        named = (pa.record_batch(batch.columns[1:], list(request.columns)) for batch in self._batches)
+        return regrouped(named, lambda batch: request.batch_rows(self._footprint))
+
+    def locate(self, part: int, offset: int) -> str:
+        return f"partition {part}, row {offset + 1:,}"
+
+
+def _partition(table: Table, number: int) -> Partition:
+    return Partition(number, table, number, number * _SPAN, (number + 1) * _SPAN, None)
+
+
+def _decoded(table: SparkTable, encoding: Encoding, batch_bytes: int) -> Any:
+    """The RDD of records. Columns travel under plain names, because Spark gives dots a meaning."""
+    quoted = ("`" + name.replace("`", "``") + "`" for name in encoding.columns)
+    columns = [functions.col(name).alias(f"c{place}") for place, name in enumerate(quoted)]
+    own_names = {name.casefold(): name for name in table.schema.names} | {name: name for name in table.schema.names}
+    footprint = table.footprint([own_names.get(name) or own_names[name.casefold()] for name in encoding.columns], False)
+
+    def decode(batches: Iterator[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+        return _decode(batches, encoding, footprint, batch_bytes)
+
+    # The task's own number would not do: one task reads several partitions.
+    return table.frame.select(functions.spark_partition_id().alias("part"), *columns).mapInArrow(decode, _RECORD).rdd
+
+
+def _decode(
+    batches: Iterator[pa.RecordBatch], encoding: Encoding, footprint: Footprint, batch_bytes: int
+) -> Iterator[pa.RecordBatch]:
+    def record(*values: Any) -> pa.RecordBatch:
+        return pa.record_batch([[value] for value in values], [field.split()[0] for field in _RECORD.split(",")])
+
+    request = Request(encoding.columns, batch_bytes, 0, lambda count: None)
+    try:
+        for number, group in itertools.groupby(filter(len, batches), lambda batch: batch.column(0)[0].as_py()):
+            first_id = number * _SPAN
+            for batch, block in _partition(_Arriving(group, footprint), number).read(encoding, request):
+                yield record(first_id, first_id + len(batch), digest(block) % 2**63, batch.nbytes, pickle.dumps(block, 5))
+                first_id += len(batch)
+    except StreamoptError as error:
+        yield record(0, 2**63 - 1, 0, 0, pickle.dumps(error))
+
+
+def _fold(pickled: bytes, reads_source: bool, spools: bool, heard_of: Any, records: Iterable[Any]) -> list[Report]:
+    order, ledger, digests = pickle.loads(pickled), Ledger(), Counter[int]()
+    fold = order.fold
+
+    def blocks() -> Blocks:
+        for first_id, end_id, content, source_bytes, payload in records:
+            digests[first_id // _SPAN] = (digests[first_id // _SPAN] + content) % 2**63
+            ledger.count_bytes(source_bytes * reads_source)
+            ledger.count_spooled(len(payload) * spools)
+            if fold.selection is None or fold.selection.within(first_id, end_id).count():
+                if isinstance(block := pickle.loads(payload), Exception):
+                    raise block
+                ledger.count_rows(len(block), block.rows.entries, fold.verifying)
+                yield block if fold.selection is None else fold.selection.filter(block)
+
+    try:
+        with as_guest():
+            summary, _ = fold_stream(fold, blocks(), None if order.raw else order.encoding, lambda: False)
+        ledger.hold(fold.state_bytes(summary, set()))
+        report = replace(Report.of(ledger), digests=digests).carrying(summary)
+    except Exception as error:
+        report = Report(error=error)
+    heard_of.add(Report(report.counts, error=report.error))
+    return [report]

@@ -1,0 +1,67 @@
+"""A Spark DataFrame as the driver sees it: its columns and first rows. The executors read the rest."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import pyarrow as pa
+
+from streamopt.base.errors import InputError, OptionError, first_line, listing
+from streamopt.sources.memory import ArrayTable
+from streamopt.sources.table import Footprint, Part, Request, Table
+from streamopt.sources.views import View
+
+_HEAD_ROWS = 64
+SCORING_ADVICE = "To score a Spark frame, pass model.transform_batches to its mapInArrow."
+
+
+class SparkTable(Table):
+    """Its `parts` are a placeholder until the query has been planned, which depends on the columns chosen."""
+
+    name = "the Spark frame"
+    volatile = True
+
+    def __init__(self, frame: Any, beside: Mapping[str, Any]) -> None:
+        if beside:
+            raise InputError(f"With a Spark frame, give the {listing(beside)} as a column name, not as an array.")
+        if ".connect." in type(frame).__module__:
+            raise InputError("A Spark Connect frame has no RDD to fold over. Use a classic SparkSession.")
+        if frame.isStreaming:
+            raise InputError("A streaming Spark frame has no end. Use foreachBatch, or read it with spark.read.")
+        try:
+            self._head = frame.limit(_HEAD_ROWS).toArrow().combine_chunks()
+        except Exception as error:  # the caller's query
+            raise spark_failure(error) from error
+        self.frame, self.schema = frame, self._head.schema.remove_metadata()
+        self.parts = [Part(None, 1)] if len(self._head) else []
+
+    def head(self, columns: tuple[str, ...]) -> Iterator[pa.RecordBatch]:
+        return iter(self._head.to_batches())
+
+    def footprint(self, columns: Sequence[str], scratch: bool) -> Footprint:
+        head = self._head.select(list(columns))
+        decoding = ArrayTable.of_frame(head, {}).footprint(columns, scratch)
+        # Spark sizes the batches that arrive, and two can be alive at once.
+        batch = head.nbytes
+        if len(head) == _HEAD_ROWS:
+            by_rows = self._arrow_setting("maxRecordsPerBatch") * head.nbytes // len(head)
+            batch = min(size for size in (by_rows, self._arrow_setting("maxBytesPerBatch")) if size > 0)
+        return Footprint(decoding.row_bytes, 2 * batch, 2 * batch, decoding.entries_per_row)
+
+    def read(self, part: int, request: Request) -> Iterator[pa.RecordBatch]:
+        raise OptionError(f"A Spark frame is read only by its executors. {SCORING_ADVICE}")
+
+    def _arrow_setting(self, name: str) -> int:
+        text = self.frame.sparkSession.conf.get(f"spark.sql.execution.arrow.{name}").lower().rstrip("b")
+        return int(text.rstrip("kmg")) << 10 * ("kmg".find(text[-1]) + 1)
+
+
+def innermost(table: Table) -> Table:
+    return innermost(table.inner) if isinstance(table, View) else table
+
+
+def spark_failure(error: BaseException) -> InputError:
+    """The cause stands at the end of a Python worker's traceback, or at the start of the JVM's."""
+    lines = str(getattr(error, "java_exception", error)).splitlines()
+    causes = [line for line in lines if line.partition(": ")[0].endswith("Error") and not line.startswith((" ", "\t"))]
+    cause = first_line(Exception(causes[-1] if causes else "\n".join(lines)))
+    return InputError(f"Spark could not read the frame: {cause}.")
