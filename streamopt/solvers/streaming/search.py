@@ -103,7 +103,9 @@ class Streaming(Solver):
         if check.stage == "overflow":
             state.check = None
             self.finish("memory_limit", _NO_VECTOR)
-        elif building:
+        elif check.stage == "done" and check.error and self._keeps_model and not building:
+            check.stage = "build"
+        elif building and state.ending:
             state.best, state.check = replace(state.best, point=self._checker.solution(check).point), None
             check.vector = None
             self._end_if_due()
@@ -146,7 +148,7 @@ class Streaming(Solver):
             state.best = found if better else best
         state.kept = check if better else state.kept
         state.ending = self._verdict(check, self._gap(found))
-        if state.kept and state.best.point is None and (state.ending or (better and self._keeps_model)):
+        if state.ending and state.kept and state.best.point is None:
             state.check = replace(state.kept, stage="build")
         else:
             self._end_if_due()
