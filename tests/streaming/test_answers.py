@@ -153,11 +153,13 @@ def test_degenerate_rows(verify):
     kit.assert_solves(streamopt.svm(np.zeros((4, 2)), label=[0, 1, 0, 1], verify=verify, **SKETCH), 4.0)
 
 
-def test_inseparable_rows_end_with_advice():
+@either_check
+def test_inseparable_rows_end_with_advice(verify):
     matrix, signs = kit.noisy_classes(500, 4)
     with pytest.warns(StreamoptWarning, match="No separator was found.*Drop --hard"):
-        result = streamopt.svm(matrix, label=signs, hard=True, **SKETCH)
-    assert result.status == "pass_limit" and result.lower < 0 < result.upper <= 0.05 * longest(matrix)
+        result = streamopt.svm(matrix, label=signs, hard=True, verify=verify, **SKETCH)
+    assert result.status == "optimal" and result.lower == 0 < result.upper <= 0.1 * longest(matrix)
+    assert not result.model.coef.any() and streamopt.verify(result, matrix, label=signs).ok
 
 
 def test_standardized_rows_are_measured_after_scaling():

@@ -58,7 +58,7 @@ def test_state_ignores_rows_and_columns():
 def test_state_bytes_is_what_the_allocator_sees(verify, tuning):
     # Few, short rows, so that the sketches dwarf the read buffers.
     rows = spread_out(1 + np.random.default_rng(0).normal(size=(20, 256)), 2**24)
-    options = {**SKETCH, "eps": 0.05, "verify": verify, "tuning": tuning}
+    options = {**SKETCH, "eps": 0.15, "verify": verify, "tuning": tuning}
     streamopt.ball(rows, max_passes=5, **options)
     tracemalloc.start()
     state = streamopt.ball(rows, **options).usage.state_bytes

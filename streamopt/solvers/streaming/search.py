@@ -11,7 +11,7 @@ from streamopt.base.archive import stored
 from streamopt.base.arrays import held_bytes
 from streamopt.engine.fold import Fold
 from streamopt.problems.margin import HardMargin, SoftMargin
-from streamopt.problems.problem import Solution, Support
+from streamopt.problems.problem import Point, Solution, Support
 from streamopt.problems.simplex import SimplexProblem
 from streamopt.rows import Block
 from streamopt.solvers.job import Job
@@ -55,7 +55,7 @@ class Streaming(Solver):
     state: StreamState
 
     def __init__(self, problem: SimplexProblem, job: Job, room: Room, tuning: SketchTuning, largest: float) -> None:
-        self._problem, self._search, self._room, self._warnings = problem, job.search, room, job.warnings
+        self._problem, self._search, self._room = problem, job.search, room
         self._share = 1 / len(job.problem.parts())
         self._seed = derive_seed(job.search.seed, "sketch", getattr(problem, "positive", 0))
         self._rounds = Rounds(problem, room, tuning, job.search.eps, self._seed)
@@ -170,11 +170,11 @@ class Streaming(Solver):
                 return None
             return "optimal", ""
         if isinstance(problem, HardMargin) and check.dual <= eps / 2 * state.position.unit:
-            state.best = problem.tightened(best, check.dual, check.support)
-            return "pass_limit", (
-                f"No separator was found, and the margin is proved below {state.best.dual:.3g}, "
-                "which this --eps cannot resolve. Drop --hard to allow for errors, or lower --eps."
-            )
+            # A margin this thin may never be found, and the zero vector's margin of zero is then within eps.
+            state.kept = replace(check, length=0.0, offset=0.0, objective=0.0)
+            zero = best.point and Point(best.point.vector.scaled(0.0))
+            state.best = replace(self._checker.solution(state.kept), point=zero)
+            return "optimal", ""
         if self._is_full or (check.coarsened and rounds > 10 / eps):
             return "memory_limit", _NO_ROOM
         # The gap falls no faster than 1 / rounds, so an earlier check would be wasted. Sampled ones cost most.
@@ -196,14 +196,21 @@ class Streaming(Solver):
         state = self.state
         if state.ending is None:
             return
-        if state.best.point is None and state.kept:
-            self._warnings.append(_UNBUILT)
-        margin, eps = self._unresolved_margin(), self._search.eps
+        status, advice = state.ending
+        notes = [advice or self._caveat(), _UNBUILT if state.best.point is None and state.kept else ""]
+        self.finish(status, " ".join(filter(None, notes)))
+
+    def _caveat(self) -> str:
+        """What a gap within eps leaves unsaid."""
+        margin, best, eps = self._unresolved_margin(), self.state.best, self._search.eps
         if margin is not None and isinstance(self._problem, SoftMargin):
-            self._warnings.append(
+            return (
                 f"--eps {eps:g} cannot resolve this L2-SVM, whose margin shrinks as C × rows grows. "
                 "The bounds are true but may be far apart. Lower --eps, or use --method auto."
             )
-        elif margin is not None and margin <= 0 and state.ending[0] == "optimal":
-            self._warnings.append(f"The model does not separate the rows: --eps {eps:g} cannot resolve their margin.")
-        self.finish(*state.ending)
+        if margin is not None and margin <= 0:
+            return (
+                f"No separator was found, so the model {'errs' if margin else 'is all zeros'}. Any margin is below "
+                f"{best.dual:.3g}, which --eps {eps:g} cannot resolve. Drop --hard to allow for errors, or lower --eps."
+            )
+        return ""
