@@ -79,7 +79,7 @@ class ColumnIndex(Fold[Indexed]):
             rows = stack_rows([block.rows for block in summary.waiting])
             assert isinstance(rows, SparseRows)
             summary.waiting, summary.entries, summary.rows = [], 0, 0
-            order = np.argsort(rows.indices)
+            order = _order(rows.indices)
             arrays = [rows.indices[order], rows.row_of_entries().astype(np.uint16)[order], rows.values[order]]
             summary.segments.append(Segment(ids, [self._stored(array) for array in arrays]))
         return summary.segments
@@ -141,6 +141,16 @@ class SparseAccess(Access):
 
         self._share(work, self._segments, 16 * len(self) * (len(self._segments) > 1))
         return out
+
+
+def _order(indices: Array) -> Ints:
+    """Like `argsort`. Sorting the indices with their positions packed beside them is several times faster."""
+    if indices.dtype != np.int32:
+        return np.argsort(indices)
+    packed = indices.astype(np.int64) << 32
+    packed |= np.arange(len(indices))
+    packed.sort()
+    return packed & 0xFFFFFFFF
 
 
 class _Copies(Fold[list[Block]]):

@@ -141,7 +141,7 @@ class Separating(Form):
     def ascend(self, play: Play, squared_norm: float, size: float = 1.0) -> Floats:
         """Lazy gradient ascent in the unit ball, on rows of this `size` whose total has this squared norm."""
         paper = self.schedule.paper
-        divisor = size * math.sqrt(2 * paper[0] if paper else play.drawn_squares * (1 / self.schedule.rows + 0.1))
+        divisor = size * math.sqrt(2 * paper[0] if paper else play.drawn_squares)
         play.multiple = 1 / max(divisor, math.sqrt(max(0.0, squared_norm)))
         return play.multiple * play.total
 

@@ -12,7 +12,7 @@ from streamopt.rows import Block
 from streamopt.solvers.sublinear.forms import Form
 from streamopt.solvers.sublinear.state import Play
 
-_SUSPECTS = 64
+_SUSPECTS = 48
 
 
 def estimated_pressure(form: Form, play: Play, point: Point) -> Floats:
@@ -33,11 +33,15 @@ def guessed_objectives(form: Form, play: Play, access: Access, drawn: Block, mos
 
 
 def _suspects(form: Form, play: Play, point: Point, most_rows: int) -> Ints:
-    """The rows that seem the worst. The point leans towards the drawn ones, so the rest are ranked apart."""
+    """The rows that seem the worst, and those drawn most, since similar rows share the error of their estimates.
+
+    The point leans towards the drawn rows, so the rest are ranked apart.
+    """
     pressure, everywhere, worst = estimated_pressure(form, play, point), np.arange(len(play.mass)), []
-    most = max(1, min(_SUSPECTS, most_rows) // 2 // len(form.groups))
+    most = max(1, min(_SUSPECTS, most_rows) // 3 // len(form.groups))
     for group in form.groups:
         drawn = play.mass[group] > 0
-        for members in (everywhere[group][drawn], everywhere[group][~drawn]):
-            worst.append(members[np.argpartition(-pressure[members], most)[:most]] if len(members) > most else members)
+        for among, ranks in ((drawn, pressure), (~drawn, pressure), (drawn, play.mass)):
+            members = everywhere[group][among]
+            worst.append(members[np.argpartition(-ranks[members], most)[:most]] if len(members) > most else members)
     return distinct(np.concatenate(worst))
