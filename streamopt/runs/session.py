@@ -20,7 +20,8 @@ from streamopt.engine.plan import make_plan
 from streamopt.engine.scheduler import Scheduler
 from streamopt.engine.stop import Stop
 from streamopt.sources.dataset import Dataset
-from streamopt.sources.spark import SparkTable, innermost
+from streamopt.sources.spark import SparkTable
+from streamopt.sources.views import innermost
 
 
 @dataclass(frozen=True)
@@ -56,8 +57,8 @@ class Session:
             for path in filter(None, (*(self.host.outputs if self.host else ()), resources.checkpoint)):
                 check_output(path, dataset.found.paths)
             feed = stack.enter_context(contextlib.closing(self._feed(dataset, extra_columns, stack)))
-            path = resources.checkpoint
-            checkpoint = Checkpoint(path, options or {}, feed.plan.budget) if path else None
+            saved = resources.checkpoint
+            checkpoint = Checkpoint(saved, options or {}, feed.plan.budget) if saved else None
             if not self.host:
                 stack.enter_context(process.one_blas_thread())
             stack.enter_context(np.errstate(all="ignore"))

@@ -17,7 +17,7 @@ from streamopt.sources.limits import check_column_count
 from streamopt.sources.listing import find_files
 from streamopt.sources.parquet import FooterCache, ParquetTable
 from streamopt.sources.table import Table
-from streamopt.sources.views import View, with_hive_keys
+from streamopt.sources.views import innermost, with_hive_keys
 
 _FORMATS = "Parquet, Arrow IPC, .npy, CSV or LIBSVM"
 _MOST_TABLE_WARNINGS = 3
@@ -35,7 +35,7 @@ class Found:
     @property
     def warnings(self) -> list[str]:
         """What the user should be told once the run has ended."""
-        own = dict.fromkeys(warning for table in self.tables for warning in _innermost(table).warnings)
+        own = dict.fromkeys(warning for table in self.tables for warning in innermost(table).warnings)
         return self.notes + list(own)[:_MOST_TABLE_WARNINGS]
 
     def release(self) -> None:
@@ -79,10 +79,6 @@ def discover(source: Any, settings: Settings, beside: Mapping[str, Any], *, may_
         raise InputError(f"There are no rows in {listing([table.name for table in found.tables] or found.paths, 3)}.")
     found.tables = filled or found.tables[:1]
     return found
-
-
-def _innermost(table: Table) -> Table:
-    return _innermost(table.inner) if isinstance(table, View) else table
 
 
 def _is_path(item: object) -> bool:

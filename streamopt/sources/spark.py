@@ -8,7 +8,6 @@ import pyarrow as pa
 from streamopt.base.errors import InputError, OptionError, first_line, listing
 from streamopt.sources.memory import ArrayTable
 from streamopt.sources.table import Footprint, Part, Request, Table
-from streamopt.sources.views import View
 
 _HEAD_ROWS = 64
 SCORING_ADVICE = "To score a Spark frame, pass model.transform_batches to its mapInArrow."
@@ -28,23 +27,25 @@ class SparkTable(Table):
         if frame.isStreaming:
             raise InputError("A streaming Spark frame has no end. Use foreachBatch, or read it with spark.read.")
         try:
-            self._head = frame.limit(_HEAD_ROWS).toArrow().combine_chunks()
+            # Only `take` stops at the first rows: `limit(...).toArrow()` starts a task for every partition.
+            session = frame.sparkSession
+            rows = session.sparkContext.parallelize(frame.take(_HEAD_ROWS), 1)
+            self._head = session.createDataFrame(rows, frame.schema, verifySchema=False).toArrow().combine_chunks()
         except Exception as error:  # the caller's query
             raise spark_failure(error) from error
-        self.frame, self.schema = frame, self._head.schema.remove_metadata()
-        self.parts = [Part(None, 1)] if len(self._head) else []
+        if not len(self._head):
+            raise InputError(f"There are no rows in {self.name}.")
+        self.frame, self.schema, self.parts = frame, self._head.schema.remove_metadata(), [Part(None, 1)]
 
     def head(self, columns: tuple[str, ...]) -> Iterator[pa.RecordBatch]:
-        return iter(self._head.to_batches())
+        yield from self._head.to_batches()
 
     def footprint(self, columns: Sequence[str], scratch: bool) -> Footprint:
         head = self._head.select(list(columns))
         decoding = ArrayTable.of_frame(head, {}).footprint(columns, scratch)
         # Spark sizes the batches that arrive, and two can be alive at once.
-        batch = head.nbytes
-        if len(head) == _HEAD_ROWS:
-            by_rows = self._arrow_setting("maxRecordsPerBatch") * head.nbytes // len(head)
-            batch = min(size for size in (by_rows, self._arrow_setting("maxBytesPerBatch")) if size > 0)
+        by_rows = self._arrow_setting("maxRecordsPerBatch") * head.nbytes // len(head)
+        batch = min(size for size in (by_rows, self._arrow_setting("maxBytesPerBatch")) if size > 0)
         return Footprint(decoding.row_bytes, 2 * batch, 2 * batch, decoding.entries_per_row)
 
     def read(self, part: int, request: Request) -> Iterator[pa.RecordBatch]:
@@ -53,10 +54,6 @@ class SparkTable(Table):
     def _arrow_setting(self, name: str) -> int:
         text = self.frame.sparkSession.conf.get(f"spark.sql.execution.arrow.{name}").lower().rstrip("b")
         return int(text.rstrip("kmg")) << 10 * ("kmg".find(text[-1]) + 1)
-
-
-def innermost(table: Table) -> Table:
-    return innermost(table.inner) if isinstance(table, View) else table
 
 
 def spark_failure(error: BaseException) -> InputError:

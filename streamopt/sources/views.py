@@ -86,6 +86,10 @@ class View(Table):
         return batch
 
 
+def innermost(table: Table) -> Table:
+    return innermost(table.inner) if isinstance(table, View) else table
+
+
 def in_one_case(tables: Sequence[Table], names: Sequence[str] | None = None) -> list[Table]:
     """The tables with columns renamed that differ from one of `names` in letter case alone.
 

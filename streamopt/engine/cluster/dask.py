@@ -21,7 +21,7 @@ from streamopt.engine.stop import Halt, Stop
 from streamopt.sources.dataset import Dataset
 from streamopt.sources.discover import Found
 from streamopt.sources.memory import ArrayTable
-from streamopt.sources.spark import innermost
+from streamopt.sources.views import innermost
 
 try:
     import distributed
@@ -106,7 +106,9 @@ class DaskFeed(ClusterFeed):
         try:
             return self._awaited(pickled, caller)
         except (distributed.KilledWorker, distributed.CancelledError, distributed.comm.CommClosedError) as error:
-            raise StreamoptError(f"The Dask cluster failed: {first_line(error)}. --checkpoint allows resuming.") from error
+            raise StreamoptError(
+                f"The Dask cluster failed: {first_line(error)}. --checkpoint allows resuming."
+            ) from error
         finally:
             caller.finish()
             while self._passing:

@@ -26,9 +26,10 @@ from streamopt.engine.stop import Stop
 from streamopt.sources.dataset import Dataset, Partition
 from streamopt.sources.digest import digest
 from streamopt.sources.encoding import Encoding
-from streamopt.sources.spark import SparkTable, innermost, spark_failure
+from streamopt.sources.spark import SparkTable, spark_failure
 from streamopt.sources.streams import regrouped
 from streamopt.sources.table import Footprint, Part, Request, Table
+from streamopt.sources.views import innermost
 
 # The ids set aside for each of the frame's partitions.
 _SPAN = 1 << 40
@@ -65,7 +66,8 @@ class SparkFeed(ClusterFeed):
 
     def _carry_out(self, order: Order, pickled: bytes) -> Report:
         reads_source = not self._records.is_cached
-        spools = reads_source and self.wants_spool and order.may_spool
+        # Even where one pass may be enough: a query that is run again can give its rows in another order.
+        spools = reads_source and self.wants_spool
         if spools:
             self._records.persist(pyspark.StorageLevel.DISK_ONLY)
         # Each task makes a summary, so there are few of them, however finely the frame is cut.
@@ -87,7 +89,8 @@ class SparkFeed(ClusterFeed):
 
     def _awaited(self, action: Callable[[], Report]) -> Report:
         """Run a Spark action, and cancel it once the run is stopped or any task has met an error."""
-        tag, outcome = f"streamopt-{uuid.uuid4().hex}", futures.Future[Report]()
+        tag = f"streamopt-{uuid.uuid4().hex}"
+        outcome: futures.Future[Report] = futures.Future()
 
         def work() -> None:
             try:
@@ -171,7 +174,9 @@ def _decode(
         for number, group in itertools.groupby(filter(len, batches), lambda batch: batch.column(0)[0].as_py()):
             first_id = number * _SPAN
             for batch, block in _partition(_Arriving(group, footprint), number).read(encoding, request):
-                yield record(first_id, first_id + len(batch), digest(block) % 2**63, batch.nbytes, pickle.dumps(block, 5))
+                yield record(
+                    first_id, first_id + len(batch), digest(block) % 2**63, batch.nbytes, pickle.dumps(block, 5)
+                )
                 first_id += len(batch)
     except StreamoptError as error:
         yield record(0, 2**63 - 1, 0, 0, pickle.dumps(error))

@@ -1,0 +1,26 @@
+"""The report command."""
+
+import argparse
+from typing import Any
+
+from streamopt.cli import flags
+from streamopt.cli.terminal import SOLVED, say, say_json
+
+
+def add_commands(commands: Any) -> None:
+    summary = "write a web page about models or a sweep"
+    examples = "spam.model -o spam.html\nmonday.model tuesday.model sweep.json -o compared.html"
+    parser = flags.add_command(commands, "report", summary, examples, "MODEL... -o OUT.html", report)
+    parser.add_argument("models", nargs="+", metavar="MODEL", help="a model file, or a sweep's .json or .parquet file")
+    flags.add_output(parser, "OUT.html", "the page, which works offline", required=True)
+
+
+def report(args: argparse.Namespace) -> int:
+    from streamopt import reporting
+
+    reporting.report(args.models, args.output)
+    if args.json:
+        say_json({"output": args.output})
+    elif not args.quiet:
+        say(f"Wrote {args.output}. Open it in a browser.")
+    return SOLVED

@@ -1,0 +1,146 @@
+"""A real local Spark on loopback, checked against solvers that hold all the rows."""
+
+import importlib.util
+import os
+import shutil
+import sys
+import time
+from pathlib import Path
+
+import kit
+import numpy as np
+import oracles
+import pytest
+
+import streamopt
+
+
+@pytest.fixture(scope="module")
+def spark(tmp_path_factory):
+    if not (importlib.util.find_spec("pyspark") and (shutil.which("java") or os.environ.get("JAVA_HOME"))):
+        (pytest.fail if os.environ.get("STREAMOPT_REQUIRE_SPARK") else pytest.skip)("Spark needs pyspark and Java")
+    from pyspark.sql import SparkSession
+
+    settings = {
+        "spark.ui.enabled": "false",
+        "spark.ui.showConsoleProgress": "false",
+        "spark.driver.host": "127.0.0.1",
+        "spark.driver.bindAddress": "127.0.0.1",
+        "spark.sql.warehouse.dir": str(tmp_path_factory.mktemp("warehouse")),
+        "spark.sql.files.maxPartitionBytes": "1m",
+    }
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("SPARK_LOCAL_IP", "127.0.0.1")
+        patch.setenv("PYSPARK_PYTHON", sys.executable)
+        with SparkSession.builder.master("local[2]").config(map=settings).getOrCreate() as session:
+            yield session
+
+
+@pytest.fixture
+def frame(spark, files):
+    return spark.read.parquet(str(files[0]))
+
+
+def test_svm_decodes_once_and_leaves_nothing_cached(spark, frame, files):
+    _, matrix, signs = files
+    deliveries = spark.sparkContext.accumulator(0)
+
+    def counted(batches):
+        for batch in batches:
+            deliveries.add(len(batch))
+            yield batch
+
+    result = streamopt.svm(frame.mapInArrow(counted, frame.schema), label="y", tol=1e-9)
+    kit.assert_solves(result, oracles.svm_optimum(matrix, signs))
+    usage = result.usage
+    assert usage.passes > 2 and usage.scans == usage.passes and usage.entries_read == usage.passes * matrix.size
+    assert (
+        matrix.nbytes < usage.bytes_read < 2 * matrix.nbytes and matrix.nbytes < usage.spool_bytes < 2 * matrix.nbytes
+    )
+    # Beside the one whole read, there is a look at the first rows.
+    assert len(matrix) <= deliveries.value < 2 * len(matrix)
+    assert spark.sparkContext._jsc.getPersistentRDDs().isEmpty()
+
+
+def test_a_ball_merges_as_a_tree_and_numbers_its_rows_in_order(spark, monkeypatch):
+    monkeypatch.setattr("streamopt.engine.cluster.spark._TASKS_PER_CORE", 4)
+    frame = spark.range(0, 900, 1, 9).selectExpr("sin(id) * sqrt(id) as `a.b`", "cos(3 * id) * 20 as `c``d`")
+    matrix = np.array(frame.collect())
+    result = streamopt.ball(frame)
+    kit.assert_solves(result, oracles.ball_radius(oracles.centred_gram(matrix)), 1e-6)
+    distances = np.linalg.norm(matrix[result.support.rows] - result.model.center, axis=1)
+    np.testing.assert_allclose(distances, result.model.radius, rtol=1e-3)
+
+
+@pytest.mark.parametrize("first", ["dense", "sparse"])
+def test_ml_vectors_with_text_labels_and_a_null(spark, first):
+    from pyspark.ml.linalg import Vectors
+
+    matrix, signs = kit.noisy_classes(200, 5)
+    matrix[np.abs(matrix) < 0.7] = 0
+    vectors = [
+        Vectors.dense(row) if (number < 100) == (first == "dense") else Vectors.sparse(5, dict(enumerate(row)))
+        for number, row in enumerate(matrix)
+    ]
+    rows = [*zip(vectors, np.where(signs > 0, "yes", "no").tolist(), strict=True), (None, "no")]
+    frame = spark.createDataFrame(rows, ["features", "label"])
+    result = streamopt.svm(frame, label="label", missing="skip")
+    kit.assert_solves(result, oracles.svm_optimum(matrix, signs))
+    assert (result.dim, result.rows_skipped, result.model.classes.tolist()) == (5, 1, ["no", "yes"])
+    if first == "dense":
+        model = result.model
+        answers = frame.mapInArrow(model.transform_batches, "score double, prediction string").toArrow()
+        scores = answers["score"]
+        assert answers["prediction"][:200].to_pylist() == np.where(scores[:200].to_numpy() > 0, "yes", "no").tolist()
+        np.testing.assert_allclose(scores[:200], matrix @ model.coef[0] + model.intercept)
+        assert streamopt.verify(result, frame).ok
+
+
+def test_errors_keep_their_type_and_words(spark):
+    with pytest.raises(streamopt.InputError, match="the Spark frame, partition 1, row 201: column 'x' is null"):
+        streamopt.ball(spark.range(0, 1000, 1, 2).selectExpr("nullif(id, 700) as x"))
+    with pytest.raises(streamopt.InputError, match=r"Spark could not read the frame: .*our own fault"):
+        streamopt.ball(spark.range(0, 1000, 1, 2).selectExpr("if(id = 700, raise_error('our own fault'), id) as x"))
+    with pytest.raises(streamopt.InputError, match="no rows"):
+        streamopt.ball(spark.range(0))
+
+
+def test_refusals(frame, files, tmp_path):
+    for method in ("coordinate", "sublinear"):
+        with pytest.raises(streamopt.OptionError, match=method):
+            streamopt.svm(frame, label="y", method=method)
+    with pytest.raises(streamopt.InputError, match="column name"):
+        streamopt.svm(frame, label=files[2])
+    with pytest.raises(streamopt.InputError, match="only source"):
+        streamopt.ball([frame, files[0]])
+    with pytest.raises(streamopt.OptionError, match="mapInArrow"):
+        streamopt.predict(streamopt.ball(files[0]), frame, tmp_path / "out.parquet")
+
+
+def test_a_frame_that_changes_between_passes_is_refused(spark):
+    frame = spark.range(0, 50_000, 1, 1).selectExpr("double(reflect('java.lang.Math', 'random')) as x", "id % 2 as y")
+    with pytest.raises(streamopt.InputError, match="other rows"):
+        streamopt.svm(frame, label="y", spool="none")
+
+
+def test_a_time_limit_cancels_the_job(spark):
+    endless = spark.range(0, 10**12, 1, 2).selectExpr("sin(id) as x")
+    heard = []
+    with pytest.warns(streamopt.StreamoptWarning, match="time_limit"):
+        result = streamopt.ball(endless, max_time=8, spool="none", progress=heard.append)
+    assert result.upper is None and (heard or not result.usage.passes)
+    deadline = time.monotonic() + 30
+    while spark.sparkContext.statusTracker().getActiveJobsIds():
+        assert time.monotonic() < deadline
+        time.sleep(0.1)
+
+
+def test_the_example_in_the_manual(spark, tmp_path):
+    manual = (Path(__file__).parents[2] / "docs" / "clusters.md").read_text("utf-8")
+    example = manual.split("```py\n")[1].split("```")[0].replace("part-*", str(tmp_path / "part-0"))
+    matrix, signs = kit.noisy_classes(100, 2)
+    kit.write(tmp_path / "part-0.parquet", matrix, spam=signs > 0)
+    exec(example, names := {"spark": spark, "streamopt": streamopt})
+    kit.assert_solves(names["result"], oracles.svm_optimum(matrix, signs))
+    model, answers = names["result"].model, names["scores"].toArrow()
+    assert answers["prediction"].to_pylist() == (matrix @ model.coef[0] + model.intercept > 0).tolist()

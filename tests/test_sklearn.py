@@ -1,0 +1,102 @@
+import pickle
+
+import kit
+import numpy as np
+import oracles
+import pandas as pd
+import pytest
+import scipy.sparse as sp
+from sklearn.model_selection import GridSearchCV
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+from sklearn.svm import LinearSVC, OneClassSVM
+from sklearn.utils.estimator_checks import parametrize_with_checks
+
+import streamopt
+from streamopt.sklearn import SVDD, StreamSVC
+
+
+# As in scikit-learn's SVC, gamma="scale" ignores sample weights, so the kernel classifier is given a gamma.
+@parametrize_with_checks([StreamSVC(), StreamSVC(kernel="rbf", gamma=0.5), SVDD(), SVDD(kernel="linear")])
+def test_estimator_checks(estimator, check):
+    check(estimator)
+
+
+def frame_of(rows=300, seed=0):
+    matrix, signs = kit.noisy_classes(rows, 3, seed)
+    return pd.DataFrame(matrix, columns=["a", "b", "c"]), np.where(signs > 0, "yes", "no")
+
+
+@pytest.mark.parametrize("layout", [np.asarray, sp.csr_array, pd.DataFrame])
+def test_many_classes_match_liblinear(layout):
+    random = np.random.default_rng(0)
+    labels = random.choice(["x", "y", "z"], 200)
+    matrix, weights = random.normal(size=(200, 4)) + (labels == "x")[:, None], random.uniform(0.5, 2, 200)
+    ours = StreamSVC(C=0.3, fit_intercept=False).fit(layout(matrix), labels, weights)
+    theirs = LinearSVC(C=0.3, fit_intercept=False, tol=1e-12).fit(matrix, labels, weights)
+    np.testing.assert_allclose(ours.coef_, theirs.coef_, atol=1e-6)
+    np.testing.assert_allclose(ours.decision_function(layout(matrix)), theirs.decision_function(matrix), atol=1e-5)
+    assert ours.predict(layout(matrix)).tolist() == theirs.predict(matrix).tolist()
+
+
+def test_gaussian_svdd_flags_what_a_one_class_svm_does():
+    matrix, fresh = np.random.default_rng(0).normal(size=(2, 400, 2))
+    theirs = OneClassSVM(nu=0.1, gamma=0.2, tol=1e-9).fit(matrix)
+    clear = np.abs(theirs.decision_function(fresh)) > 1e-3
+    ours = SVDD(nu=0.1, gamma=0.2, tol=1e-9).fit(matrix)
+    assert ours.predict(fresh)[clear].tolist() == theirs.predict(fresh)[clear].tolist()
+    assert clear.mean() > 0.9 and (ours.predict(fresh) < 0).sum() > 20 and not hasattr(ours, "center_")
+
+
+def test_grid_search_over_a_pipeline():
+    frame, labels = frame_of()
+    search = GridSearchCV(make_pipeline(StandardScaler(), StreamSVC()), {"streamsvc__C": [1e-7, 1]}, cv=3)
+    assert search.fit(frame, labels).best_params_ == {"streamsvc__C": 1} and search.best_score_ > 0.8
+    assert set(make_pipeline(StandardScaler(), SVDD()).fit_predict(frame)) == {-1, 1}
+
+
+def test_paths_and_frames_stand_in_for_each_other(tmp_path):
+    frame, labels = frame_of()
+    frame.assign(y=labels).to_parquet(path := tmp_path / "rows.parquet")
+    from_file, from_frame = StreamSVC().fit(path, "y"), StreamSVC().fit(frame, labels)
+    kit.assert_solves(from_file.result_, oracles.svm_optimum(frame.to_numpy(), np.where(labels == "yes", 1, -1)))
+    expected = from_frame.predict(frame)
+    for model in (from_file, from_frame, pickle.loads(pickle.dumps(from_file))):
+        for source in (path, str(path), [path], frame):
+            assert model.predict(source).tolist() == expected.tolist()
+        assert model.score(path, "y") == model.score(frame, labels) == np.mean(expected == labels)
+    ball = SVDD(nu=0, kernel="linear").fit(path)
+    assert ball.radius_ == pytest.approx(np.linalg.norm(frame - ball.center_, axis=1).max())
+    assert set(ball.predict(path)) == {1}
+
+
+def test_grid_search_splits_a_list_of_files(tmp_path):
+    frame, labels = frame_of(600)
+    paths = [tmp_path / f"{part}.parquet" for part in range(3)]
+    for part, path in enumerate(paths):
+        frame.assign(y=labels)[part::3].to_parquet(path)
+    search = GridSearchCV(StreamSVC(label="y"), {"C": [1e-7, 1]}, cv=3, error_score="raise").fit(paths)
+    assert search.best_params_ == {"C": 1} and search.best_estimator_.result_.rows == 600
+
+
+def test_options_reach_the_encoding():
+    frame, labels = frame_of()
+    frame["hint"], frame.loc[0, "a"] = labels, np.nan
+    model = StreamSVC(options={"categorical": "hint", "hash_bits": 8, "missing": "skip"}).fit(frame, labels)
+    assert model.score(frame, labels) == 1 and model.result_.rows_skipped == 1
+    with pytest.raises(streamopt.InputError, match="1 of the rows have missing values"):
+        model.predict(frame)
+    with pytest.raises(streamopt.OptionError, match="Set tol on SVDD itself"):
+        SVDD(options={"tol": 0.1}).fit(frame[["b"]])
+
+
+@pytest.mark.filterwarnings("ignore::streamopt.StreamoptWarning")
+@pytest.mark.parametrize("kind", [StreamSVC, SVDD])
+def test_an_interruption_is_raised_again(kind):
+    def interrupt(progress):
+        raise KeyboardInterrupt
+
+    estimator = kind(options={"progress": interrupt})
+    with pytest.raises(KeyboardInterrupt):
+        estimator.fit(*frame_of())
+    assert not hasattr(estimator, "result_")
