@@ -17,7 +17,8 @@ from streamopt.problems import _exponential
 from streamopt.rows import Center, DenseRows, Rows
 
 EPS = float(np.finfo(np.float64).eps)
-_TILE_ROWS, _TILE_ANCHORS = 256, 512
+_TILE_ROWS, _TILE_ANCHORS = 256, 384
+_BATCH_ENTRIES = 1 << 19
 # Beyond this γ‖x − origin‖², expanding ‖x − y‖² into inner products loses more than 1e-12.
 _FAR = 1000.0
 
@@ -80,7 +81,9 @@ class Anchors:
 
     def __init__(self, kernel: Kernel, rows: Rows) -> None:
         self._kernel, self._rows, self._gamma = kernel, rows, kernel.gamma or 0.0
-        self._spans = [slice(at, at + _TILE_ANCHORS) for at in range(0, len(rows), _TILE_ANCHORS)]
+        self._origin: Floats | None = None
+        length = _tile_length(rows, _BATCH_ENTRIES // 2, _TILE_ANCHORS)
+        self._spans = [slice(at, at + length) for at in range(0, len(rows), length)]
         self._tiles = [rows.take(span) for span in self._spans]
         if kernel.name != "gaussian":
             degree = 1 if kernel.is_linear else kernel.degree
@@ -90,11 +93,6 @@ class Anchors:
         self._norms = self._scaled_norms(rows)
         farthest = float(self._norms.max())
         self.rounding = 8 * EPS * (farthest if self._origin is None else min(farthest, 2 * _FAR))
-        if self._origin is not None:
-            self._lifted = [
-                self._lift(tile, 2 * self._gamma, np.ones(len(tile)), -self._norms[span])
-                for tile, span in zip(self._tiles, self._spans, strict=True)
-            ]
 
     def matrix(self, rows: Rows) -> Floats:
         """The kernel between each of `rows` and each anchor."""
@@ -111,43 +109,51 @@ class Anchors:
         return out
 
     def _values(self, rows: Rows) -> Iterator[tuple[slice, slice, Floats]]:
-        for start in range(0, len(rows), _TILE_ROWS):
-            among_rows = slice(start, start + _TILE_ROWS)
-            some = rows.take(among_rows)
-            if self._kernel.name == "gaussian":
-                for span, exponents in zip(self._spans, self._exponents(some), strict=True):
-                    _exponential.expm1(exponents)
-                    yield among_rows, span, exponents
-            else:
-                for span, tile in zip(self._spans, self._tiles, strict=True):
-                    yield among_rows, span, self._kernel.of_products(some.cross(tile))
-
-    def _exponents(self, rows: Rows) -> Iterator[Floats]:
-        """−γ‖x − y‖² against each tile of anchors."""
-        norms = self._scaled_norms(rows)
-        if self._origin is None:
+        gaussian = self._kernel.name == "gaussian"
+        # A tile of anchors is prepared once for a whole batch of rows. Keeping them all would triple their size.
+        batch_rows = _tile_length(rows, _BATCH_ENTRIES, 16 * _TILE_ROWS)
+        for first in range(0, len(rows), batch_rows):
+            batch = rows.take(slice(first, first + batch_rows))
+            norms = self._scaled_norms(batch) if gaussian else np.zeros(0)
+            lifted = self._lift(batch, 1.0, -norms, 1.0)
             for span, tile in zip(self._spans, self._tiles, strict=True):
-                yield 2 * self._gamma * rows.cross(tile) - norms[:, None] - self._norms[span]
-            return
-        lifted = self._lift(rows, 1.0, -norms, np.ones(len(rows)))
-        far = np.flatnonzero(norms > _FAR)
-        for tile, anchors in zip(self._tiles, self._lifted, strict=True):
-            exponents = lifted @ anchors.T
-            if len(far):
-                # Only a row with an anchor near it, give or take the rounding, has values that matter.
-                negligible = exponents[far].max(axis=1) <= -50 - 1e-12 * norms[far]
-                for row in far[~negligible]:
-                    exponents[row] = -self._gamma * tile.squared_distances(Center(rows.values[row]))
-            yield exponents
+                anchor_norms = self._norms[span] if gaussian else norms
+                anchors = self._lift(tile, 2 * self._gamma, 1.0, -anchor_norms)
+                for start in range(0, len(batch), _TILE_ROWS):
+                    some = slice(start, start + _TILE_ROWS)
+                    values = lifted.take(some).cross(anchors)
+                    if gaussian:
+                        self._complete(values, batch.take(some), norms[some], tile, anchor_norms)
+                    else:
+                        values = self._kernel.of_products(values)
+                    yield slice(first + start, first + start + len(values)), span, values
+
+    def _complete(self, values: Floats, rows: Rows, norms: Floats, tile: Rows, anchor_norms: Floats) -> None:
+        """From the products of lifted rows to the Gaussian kernel, in place."""
+        if self._origin is None:
+            values *= 2 * self._gamma
+            values -= norms[:, None] + anchor_norms
+        elif len(far := np.flatnonzero(norms > _FAR)):
+            # Only a row with an anchor near it, give or take the rounding, has values that matter.
+            negligible = values[far].max(axis=1) <= -50 - 1e-12 * norms[far]
+            for row in far[~negligible]:
+                values[row] = -self._gamma * tile.squared_distances(Center(rows.values[row]))
+        _exponential.expm1(values)
 
     def _scaled_norms(self, rows: Rows) -> Floats:
         squares = rows.squared_norms() if self._origin is None else rows.squared_distances(Center(self._origin))
         return self._gamma * squares
 
-    def _lift(self, rows: Rows, factor: float, first: Floats, second: Floats) -> Floats:
-        """The shifted rows with two more columns, so that one matrix product gives whole exponents."""
-        assert isinstance(rows, DenseRows)
+    def _lift(self, rows: Rows, factor: float, first: Floats | float, second: Floats | float) -> Rows:
+        """Dense rows in float64. A Gaussian's are shifted, with two more columns, so that a product is an exponent."""
+        if self._origin is None:
+            return DenseRows(rows.to_dense()) if isinstance(rows, DenseRows) else rows
         lifted = np.empty((len(rows), rows.dim + 2))
-        np.multiply(rows.to_dense(self._origin), factor, out=lifted[:, :-2])
+        np.subtract(rows.values, self._origin, out=lifted[:, :-2])
+        lifted[:, :-2] *= factor
         lifted[:, -2], lifted[:, -1] = first, second
-        return lifted
+        return DenseRows(lifted)
+
+
+def _tile_length(rows: Rows, entries: int, most: int) -> int:
+    return max(1, min(most, entries * len(rows) // max(1, rows.entries)))

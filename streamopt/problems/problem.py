@@ -65,6 +65,10 @@ class Solution:
     dual: float | None = None
     confidence: float = 1.0
 
+    @property
+    def gap(self) -> float:
+        return math.inf if self.objective is None or self.dual is None else abs(self.objective - self.dual)
+
 
 class Objective(Fold[S]):
     """The exact objective of a point, from one number for each row: its pressure, larger being worse."""

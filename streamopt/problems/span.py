@@ -133,6 +133,17 @@ class KernelSpan(Span):
         gram += self._constant
         return gram
 
+    @property
+    def is_worth_caching(self) -> bool:
+        """Short rows are as quick to compute again, and a polynomial's values may not fit in float32."""
+        return self._rows.entries >= 32 * len(self._rows) and 1e-30 < self.diagonal.max() + self.omits_constant < 1e30
+
+    def columns(self, which: Ints) -> Floats:
+        """The products of every row with these."""
+        products = Anchors(self._kernel, self._rows.take(which)).matrix(self._rows)
+        products += self._constant
+        return products
+
     def norm_bound(self, coefficients: Floats) -> float:
         anchors, mass = Anchors(self._kernel, self._rows), float(np.abs(coefficients).sum())
         reduced = float(coefficients @ anchors.times(self._rows, coefficients))

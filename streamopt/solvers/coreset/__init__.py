@@ -9,6 +9,8 @@ from streamopt.solvers.job import Job
 from streamopt.solvers.solver import Solver, Team
 
 _SAMPLE_ROWS = 8192
+# The first kernel solve costs the square of this, on rows that are mostly of no use.
+_KERNEL_SAMPLE_ENTRIES = 1 << 21
 _LEAST_ROWS = 8
 # With more rows than this outside a linear ball, means of them converge faster than the rows themselves.
 _MOST_OUTSIDE = 20_000
@@ -32,7 +34,8 @@ def prepare(job: Job) -> Team:
 
     room = Room.of(plan.solver_bytes / plan.workers, linear, plan.workers)
     row_bytes = plan.demand.row_bytes
-    size = min(_SAMPLE_ROWS, room.rows(max(row_bytes, 8 * encoding.dense_width)) // 2)
+    size = min(_SAMPLE_ROWS, room.rows(row_bytes * (2 if encoding.needs_moments else 1)) // 2)
+    size = size if linear else min(size, max(2000, _KERNEL_SAMPLE_ENTRIES // max(1, encoding.dense_width)))
     sample = job.finished(job.survey(job.sampler(size, max(size, 2) * row_bytes)))
     problem, facts, plan = job.problem, job.facts, job.plan
     assert isinstance(problem, SimplexProblem)

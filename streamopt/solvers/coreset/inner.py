@@ -1,23 +1,25 @@
 """Minimises the simplex form over rows held in memory.
 
 Each round takes the exact gradient and optimises a subset small enough for its Gram matrix to be held:
-by pairwise steps while they make headway, and then by the active-set method. It stops on the Frank–Wolfe
+by pairwise steps while they make headway, and then by the active-set method. It stops on a duality
 gap, which bounds the distance from the minimum.
 """
 
 import itertools
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from streamopt.base.arrays import Floats, Ints
+from streamopt.base.arrays import Floats, Ints, distinct
 from streamopt.engine.stop import Stop
 from streamopt.problems.kernels import EPS
 from streamopt.problems.simplex import SimplexProblem, Terms
+from streamopt.problems.span import KernelSpan
 from streamopt.solvers.coreset import _steps
 from streamopt.solvers.coreset.active_set import ActiveSet
+from streamopt.solvers.coreset.cache import CachedSpan
 
 _FRESH_ROWS = 256
 _PAIRWISE_STEPS_PER_ROW = 60
@@ -39,6 +41,7 @@ class Effort:
     # The search may end once the value is down to this.
     enough: float = -math.inf
     hold: Callable[[int], None] | None = None
+    cache_bytes: float = 0
 
 
 def minimise(problem: SimplexProblem, terms: Terms, weights: Floats, effort: Effort) -> tuple[Floats, Floats]:
@@ -46,10 +49,14 @@ def minimise(problem: SimplexProblem, terms: Terms, weights: Floats, effort: Eff
     weights, image = weights.copy(), terms.span.image(terms.signs * weights)
     members = [np.flatnonzero(terms.groups == group) for group in range(problem.group_count)]
     careful, idle, least_gap, least_value = False, 0, math.inf, math.inf
+    latest, cache = np.zeros(0, np.int64), None
+    if isinstance(terms.span, KernelSpan) and terms.span.is_worth_caching and effort.accuracy > 1e-7:
+        cache = CachedSpan(terms.span, effort.cache_bytes) if len(weights) > effort.subset else None
+    pair_terms = terms if cache is None else replace(terms, span=cache)  # type: ignore[arg-type]
     for rounds in itertools.count():
         gradient = terms.gradient(weights, image)
         value = terms.value(weights, gradient)
-        gap = sum(_gap(gradient[rows], weights[rows], terms.cap) for rows in members)
+        gap = sum(_gap(gradient[rows], weights[rows], terms.cap, terms.ridge[rows]) for rows in members)
         target = effort.accuracy * problem.room(value)
         free = int(np.count_nonzero((weights > 0) & (weights < terms.cap)))
         if gap <= target and effort.polish and free <= min(_POLISHED_ROWS, effort.subset // 2):
@@ -64,17 +71,24 @@ def minimise(problem: SimplexProblem, terms: Terms, weights: Floats, effort: Eff
         careful |= idle > 0
         explicit = _explicit_rows(terms, effort) if careful else 0
         size = min(explicit or effort.subset, (4 if explicit else 2) * free + _FRESH_ROWS)
-        subset = _subset(members, gradient, weights, terms.cap, size)
+        if free <= 0.75 * size or size >= len(weights):
+            subset = _subset(members, gradient, weights, terms.cap, size)
+        else:
+            # The worst rows all lean one way. With the last round's beside them, the rounds do not zigzag.
+            previous, latest = latest[: size // 2], _subset(members, gradient, weights, terms.cap, size // 2, False)
+            subset = distinct(np.concatenate([previous, latest]))
+            subset = subset[np.argsort(terms.groups[subset], kind="stable")]
         if effort.hold:
             width = terms.span.width if explicit else len(subset)
             factors = min(width, len(subset)) * (width + min(width, len(subset))) * careful
-            effort.hold(8 * (len(subset) * width + factors + 6 * len(weights)))
+            effort.hold(8 * (len(subset) * width + factors + 6 * len(weights)) + (cache.nbytes if cache else 0))
         # Solving a subset much more exactly than the rest is wasted.
-        threshold = target / 4 if len(subset) == len(weights) or careful else max(target / 4, gap / 20)
+        spread = sum(_gap(gradient[rows], weights[rows], terms.cap) for rows in members)
+        threshold = target / 4 if len(subset) == len(weights) or careful else max(target / 4, spread / 200)
         if careful:
             image = image + _by_active_set(terms, subset, gradient, weights, threshold, bool(explicit), effort.stop)
         else:
-            change, converged = _by_pairs(terms, subset, gradient, weights, threshold)
+            change, converged = _by_pairs(pair_terms, subset, gradient, weights, threshold)
             image, careful = image + change, not converged
     return weights, image
 
@@ -92,13 +106,21 @@ def fill(scores: Floats, cap: float) -> Floats:
     return weights
 
 
-def _gap(gradient: Floats, weights: Floats, cap: float) -> float:
+def _gap(gradient: Floats, weights: Floats, cap: float, ridge: Floats | None = None) -> float:
+    """How much one group's weights could still gain. A ridge's curvature makes that far less."""
     excess = gradient - gradient[weights.argmax()]
-    return float(excess @ (weights - fill(-gradient, cap)))
+    gap = float(excess @ (weights - fill(-gradient, cap)))
+    if ridge is None or not ridge.all():
+        return gap
+    excess -= excess @ weights
+    change = np.maximum(-excess / (2 * ridge), -weights)
+    return min(gap, -float(change @ (excess + ridge * change)))
 
 
-def _subset(members: list[Ints], gradient: Floats, weights: Floats, cap: float, size: int) -> Ints:
-    """The free rows, if they leave room, and those that most want to gain or lose weight; by group."""
+def _subset(
+    members: list[Ints], gradient: Floats, weights: Floats, cap: float, size: int, all_free: bool = True
+) -> Ints:
+    """The free rows if asked, and those that most want to gain or lose weight; by group."""
     if size >= len(weights):
         return np.concatenate(members)
     urgency, free = np.empty(len(weights)), (weights > 0) & (weights < cap)
@@ -112,7 +134,7 @@ def _subset(members: list[Ints], gradient: Floats, weights: Floats, cap: float, 
         share = min(len(rows), max(1, size // (8 * len(members))))
         urgency[rows[np.argpartition(gaining, share - 1)[:share]]] = np.inf
         urgency[rows[np.argpartition(-losing, share - 1)[:share]]] = np.inf
-    if np.count_nonzero(free) <= 0.75 * size:
+    if all_free:
         urgency[free] = np.inf
     chosen = np.zeros(len(weights), bool)
     chosen[np.argpartition(-urgency, size - 1)[:size]] = True
@@ -154,7 +176,8 @@ def _by_pairs(terms: Terms, subset: Ints, gradient: Floats, weights: Floats, thr
 
 
 def _by_active_set(
-    terms: Terms, subset: Ints, gradient: Floats, weights: Floats, threshold: float, explicit: bool, stop: Stop) -> Floats:
+    terms: Terms, subset: Ints, gradient: Floats, weights: Floats, threshold: float, explicit: bool, stop: Stop
+) -> Floats:
     unit, moved = _unit(terms, subset), weights[subset]
     rows = terms.span.coordinates(subset) if explicit else None
     if rows is None:

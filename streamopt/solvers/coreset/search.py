@@ -39,6 +39,7 @@ class CoresetState(State):
     feasible: bool = True
     spread: float = 0.0
     idle: int = 0
+    crowded: int = 0
 
 
 class Violators(Fold[tuple[Any, Kept]]):
@@ -103,9 +104,10 @@ class Coreset(Solver):
         free = max(0, capacity - len(working))
         wanted = free if soft else max(_LEAST_FETCHED, working.support_size, math.ceil(2.5 / problem.cap))
         # Each worker keeps this many, a quarter more at times, in the room of the working set's copies.
-        count = min(wanted, free, int(capacity * (self._room.copies - 1) / (1.25 * self._room.workers + 1)))
-        most_bytes = count * max(working.block.nbytes / len(working), self._job.facts.row_bytes) * 2
-        most_bytes = min(most_bytes, self._room.held_bytes / (1.25 * self._room.workers + 2))
+        spare = self._room.copies * capacity - len(working) - 2 * working.support_size * (not problem.kernel.is_linear)
+        count = min(wanted, free, max(1, int(spare / (1.25 * self._room.workers + 1))))
+        # Sparse violators tend to be the long rows.
+        most_bytes = min(2 * count, free) * max(working.block.nbytes / len(working), self._job.plan.demand.row_bytes)
         floor = _NEAR_MARGIN if soft else -math.inf
         return Violators(problem.objective(state.point), working.ids(), count, most_bytes, floor)
 
@@ -115,18 +117,21 @@ class Coreset(Solver):
         state.best = problem.improved(before, *objective.settle(summary[0]))
         if self._has_verdict():
             return
-        held = state.working
+        held, earlier = state.working, None if state.feasible else objective
+        state.point = None
+        del objective
         state.working = held.joined(summary[1].release())
-        full = len(state.working) == len(held) and len(held) >= self._room.rows_like(held.block)
+        # With the room all but filled by the support, a pass that gains little will not be followed by a better.
+        crowded = held.support_size > 0.9 * self._room.rows_like(held.block)
+        state.crowded = state.crowded + 1 if crowded and state.best.gap > 0.7 * before.gap else 0
+        full = state.crowded >= 2 or (crowded and len(state.working) == len(held) >= self._room.rows_like(held.block))
         del held
         if full or len(state.working) * problem.cap < 1 - ROUNDING:
             self._outgrown()
             return
-        if not state.feasible:
-            state.working, state.feasible = (
-                WorkingSet.of(problem, state.working.block, objective.pressure(state.working.block)),
-                True,
-            )
+        if earlier is not None:
+            block = state.working.block
+            state.working, state.feasible = WorkingSet.of(problem, block, earlier.pressure(block)), True
         self._solve(problem, state.accuracy, polish=True)
         if not self._has_verdict():
             self._watch_progress(before)
@@ -138,7 +143,10 @@ class Coreset(Solver):
         effort = Effort(
             accuracy, self._room.subset, scheduler.stop, polish, enough, lambda more: scheduler.ledger.hold(held + more)
         )
-        working, state.point = state.working.solved(problem, effort)
+        unused = 1 - 0.75 * len(state.working) / max(1, self._room.rows_like(state.working.block))
+        working, state.point = state.working.solved(
+            problem, replace(effort, cache_bytes=unused * self._room.held_bytes)
+        )
         if state.feasible:
             state.best = working.tighten(problem, state.best)
         else:
@@ -170,8 +178,7 @@ class Coreset(Solver):
             state.accuracy = max(state.accuracy / 30, 1e-16)
         state.idle = state.idle + 1 if gain < 1e-14 and state.best.objective == before.objective else 0
         if state.idle > _MOST_IDLE:
-            crowded = state.working.support_size > 0.9 * self._room.rows_like(state.working.block)
-            self._outgrown() if crowded else self.finish("pass_limit", STALLED)
+            self.finish("pass_limit", STALLED)
 
     def _outgrown(self) -> None:
         narrower = "" if self._problem.kernel.is_linear else ", or widen the kernel with a smaller --gamma"

@@ -15,7 +15,7 @@ from streamopt.solvers.coreset.inner import MATRICES, Effort, fill, minimise
 _MOST_SUBSET = 2048
 _GRAM_SHARE = 0.3
 # Tiles of kernel values and of float64 rows.
-_TILE_BYTES = 4 << 20
+_TILE_BYTES = 8 << 20
 # The solver's arrays that have one number for each row.
 _ROW_OVERHEAD = 256
 
@@ -33,15 +33,15 @@ class Room:
     def of(cls, total: float, linear: bool, workers: int) -> "Room":
         subset = min(_MOST_SUBSET, int(math.sqrt(_GRAM_SHARE * total / (8 * MATRICES))))
         rest = total - 8 * MATRICES * subset**2 - min(_TILE_BYTES, total / 4)
-        # A kernel's points keep their rows, both as they are and prepared for evaluation.
-        return cls(max(subset, 16), rest, 3 if linear else 7, workers)
+        # A kernel's points, the best and the next, have their own copies of the rows.
+        return cls(max(subset, 16), rest, 3 if linear else 4, workers)
 
     def rows(self, row_bytes: float) -> int:
         return int(self.held_bytes / (self.copies * row_bytes + _ROW_OVERHEAD))
 
     def rows_like(self, block: Block) -> int:
-        """How many rows of this block's average size, in float64, may be held."""
-        return self.rows((8 if isinstance(block.rows, DenseRows) else 20) * block.rows.entries / len(block) + 32)
+        """How many rows of this block's average size may be held. Sparse ones are also indexed by column."""
+        return self.rows(block.nbytes / len(block) * (1 if isinstance(block.rows, DenseRows) else 3))
 
 
 @stored("working set")
