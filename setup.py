@@ -1,5 +1,6 @@
 """Builds the compiled loops; everything else is declared in pyproject.toml."""
 
+import os
 from pathlib import Path
 
 from Cython.Build import cythonize
@@ -8,6 +9,8 @@ from setuptools import Extension, setup
 # No -march=native and no -ffast-math: wheels must run anywhere, and the bounds rely on IEEE rounding.
 FLAGS = ["-O3", "-g0", "-fopenmp-simd", "-fno-trapping-math"]
 DIRECTIVES = {"language_level": 3, "boundscheck": False, "wraparound": False, "cdivision": True}
+
+OPTIONS = {"build_ext": {"parallel": os.cpu_count()}}
 
 extensions = [
     Extension(
@@ -21,4 +24,4 @@ extensions = [
     for source in sorted(Path(package).rglob("*.pyx"))
 ]
 
-setup(ext_modules=cythonize(extensions, build_dir="build/cython", compiler_directives=DIRECTIVES))
+setup(ext_modules=cythonize(extensions, build_dir="build/cython", compiler_directives=DIRECTIVES), options=OPTIONS)
