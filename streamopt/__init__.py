@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from streamopt.base.options import Progress
     from streamopt.engine.fold import Fold
     from streamopt.models.result import Result, load
+    from streamopt.reporting import report
     from streamopt.rows import Block
     from streamopt.solvers.streaming.tuning import SketchTuning
     from streamopt.solvers.sublinear.tuning import Sublinear
@@ -44,6 +45,7 @@ __all__ = [
     "load",
     "predict",
     "qp",
+    "report",
     "svm",
     "verify",
 ]
@@ -57,6 +59,7 @@ _HOMES = {
     "solvers.streaming.tuning": "SketchTuning",
     "solvers.sublinear.tuning": "Sublinear",
     "models.result": "Result load",
+    "reporting": "report",
     "api": "ball fold game inspect predict qp svm verify",
 }
 

@@ -48,8 +48,8 @@ def write_archive(path: str | os.PathLike[str], kind: str, version: int, content
         archive.writestr(zipfile.ZipInfo(MANIFEST), json.dumps(manifest))
 
 
-def read_archive(path: str | os.PathLike[str], kind: str, version: int) -> Any:
-    """The content of an archive of this `kind`, written in format `version` or an earlier one."""
+def read_archive(path: str | os.PathLike[str], kind: str, version: int, item: int | None = None) -> Any:
+    """The content, or one `item` of it, of an archive of this `kind` in format `version` or an earlier one."""
     path = os.fspath(path)
     try:
         with _open(path) as file, zipfile.ZipFile(file) as archive:
@@ -63,7 +63,7 @@ def read_archive(path: str | os.PathLike[str], kind: str, version: int) -> Any:
                     f"{path} is a {kind} in format {manifest['version']}, newer than this streamopt reads "
                     f"({version}). Upgrade streamopt."
                 )
-            return _decode(manifest["content"], archive, path)
+            return _decode(manifest["content"] if item is None else manifest["content"][item], archive, path)
     except StreamoptError:
         raise
     except Exception as error:  # a damaged zip fails in many ways, and all mean the same to the user

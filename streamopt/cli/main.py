@@ -12,7 +12,7 @@ from typing import Any, NoReturn
 
 import streamopt
 from streamopt.base.errors import OutputError, StreamoptError, StreamoptWarning
-from streamopt.cli import demo, models, solve, sweep
+from streamopt.cli import demo, models, report, solve, sweep
 from streamopt.cli.flags import Parser
 from streamopt.cli.terminal import BAD_INPUT, UNFINISHED, complain
 
@@ -31,7 +31,7 @@ def build_parser() -> Parser:
     parser = Parser(prog="streamopt", description=description, epilog=_EXAMPLES)
     parser.add_argument("--version", action="version", version=f"streamopt {streamopt.__version__}")
     commands = parser.add_subparsers(dest="command", metavar="COMMAND", title="commands", prog="streamopt")
-    for module in (solve, models, sweep, demo):
+    for module in (solve, models, sweep, report, demo):
         module.add_commands(commands)
     return parser
 

@@ -6,23 +6,14 @@ from streamopt.base.errors import listing
 from streamopt.base.sizes import format_size
 from streamopt.cli.terminal import counted, number, table
 from streamopt.models.result import Result
-from streamopt.problems.margin import HardMargin
-
-_GOALS = {"ball": "smallest radius", "svm": "lowest loss", "qp": "lowest value", "game": "value of the game"}
-_STOPS = {
-    "pass_limit": "Stopped at the last useful or allowed pass",
-    "time_limit": "Stopped at the time limit",
-    "memory_limit": "Stopped at the memory limit",
-    "interrupted": "Interrupted",
-}
+from streamopt.models.wording import goal, headline
 
 
 def describe_result(result: Result) -> list[str]:
     fit, usage = result._fit, result.usage
-    goal = "widest margin" if isinstance(fit.problem, HardMargin) else _GOALS[result.problem]
     skipped = f" ({result.rows_skipped:,} more skipped for missing values)" if result.rows_skipped else ""
     rows = [
-        (goal.capitalize(), f"between {number(result.lower)} and {number(result.upper)}"),
+        (goal(result).capitalize(), f"between {number(result.lower)} and {number(result.upper)}"),
         ("Data", f"{counted(result.rows, 'row')} of {counted(result.dim, 'feature')}{skipped}"),
         ("Columns used", listing(result.features)),
         ("Left out", listing(fit.left_out)),
@@ -40,24 +31,7 @@ def describe_result(result: Result) -> list[str]:
         ("Work", f"{result.method}, {counted(usage.passes, 'pass')} over the data, {usage.seconds:.1f} s"),
         ("Memory", f"{format_size(usage.peak_rss_bytes)} at the peak, with a budget of {format_size(fit.budget)}"),
     ]
-    return [_headline(result), *table([row for row in rows if row[1]])]
-
-
-def _headline(result: Result) -> str:
-    if result.status == "not_separable":
-        return "Not separable: no boundary puts every row on the side of its class."
-    opening = _STOPS.get(result.status, "Solved")
-    if result.model is None and result.support is not None:
-        return f"{opening}: the answer is the support rows and their weights, as its vector does not fit the budget."
-    if result.model is None:
-        return f"{opening}, before there was any model."
-    if result.gap is None or result.lower is None or result.upper is None:
-        return f"{opening}: there is a model, but how good it is has not been measured."
-    share = result.gap / (max(abs(result.lower), abs(result.upper)) or 1)
-    distance = f"{result.gap:.2g}" if result.problem in ("qp", "game") or share >= 1 else f"{100 * share:.2g}%"
-    claim = "the best possible, to rounding" if share < 1e-10 else f"within {distance} of the best possible"
-    sureness = "proved to be" if result.confidence == 1 else f"with {100 * result.confidence:.6g}% confidence"
-    return f"{opening}: the model is {sureness} {claim}."
+    return [headline(result), *table([row for row in rows if row[1]])]
 
 
 def describe_data(found: dict[str, Any]) -> list[str]:

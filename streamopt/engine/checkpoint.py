@@ -23,7 +23,6 @@ class Saved:
     data: str
     budget: int
     method: str
-    state: Any
     history: list[Record]
 
 
@@ -32,22 +31,21 @@ class Checkpoint:
         self._path, self._options, self._budget = path, options, budget
         self.saved: Saved | None = None
         if file_size(path):
-            self.saved = read_archive(path, "checkpoint", VERSION)
+            self.saved = read_archive(path, "checkpoint", VERSION, item=0)
             self._check_options(self.saved)
 
-    def resume(self, data: str, method: str) -> Saved | None:
-        """What was saved, once: the solver takes it over."""
+    def resume(self, data: str, method: str) -> tuple[Any, list[Record]] | None:
+        """The saved state and history. The state is read only now, when its solver's classes are imported."""
         saved, self.saved = self.saved, None
         if saved is not None and saved.data != data:
             raise InputError(f"{self._path} is a checkpoint of other data. {_REMEDY}")
         if saved is not None and saved.method != method:
             raise InputError(f"{self._path} was made by another method, chosen for another --memory. {_REMEDY}")
-        return saved
+        return saved and (read_archive(self._path, "checkpoint", VERSION, item=1), saved.history)
 
     def write(self, data: str, method: str, state: Any, history: list[Record]) -> None:
-        write_archive(
-            self._path, "checkpoint", VERSION, Saved(self._options, data, self._budget, method, state, history)
-        )
+        saved = Saved(self._options, data, self._budget, method, history)
+        write_archive(self._path, "checkpoint", VERSION, [saved, state])
 
     def _check_options(self, saved: Saved) -> None:
         names = saved.options.keys() | self._options.keys()

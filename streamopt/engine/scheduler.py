@@ -1,6 +1,7 @@
 """The one loop that reads, counts, enforces the limits, reports progress and writes checkpoints."""
 
 import functools
+import logging
 import weakref
 from collections.abc import Callable
 from typing import Any, Protocol, TypeVar
@@ -21,6 +22,7 @@ from streamopt.sources.encoding import Encoding
 S = TypeVar("S")
 Bounds = tuple[float | None, float | None]
 _MOST_RECORDS = 1000
+_LOG = logging.getLogger("streamopt")
 
 
 class Search(Protocol):
@@ -105,16 +107,17 @@ class Scheduler:
         """Step until the search ends or `until` holds. Returns the status of a limit that came first."""
         saved = self._checkpoint.resume(self._data, method) if self._checkpoint else None
         if saved is not None:
-            search.state, self.history, self._earlier = saved.state, saved.history, saved.history[-1]
-            self._bounds = search.bounds()
+            search.state, self.history = saved
+            self._bounds, self._earlier = search.bounds(), self.history[-1]
             del saved
         else:
             self._record(search, method)
         try:
             while not (until and until(self._bounds)) and (step := search.next_step()) is not None:
-                # The summary is passed on without a name, so that the solver can free it early.
-                search.advance(self.run(step))
+                # Neither the step nor its summary stays referenced here, so that the solver can free them early.
+                outcome = [self.run(step)]
                 del step
+                search.advance(outcome.pop())
                 self._record(search, method)
         except Halt as halt:
             return halt.status
@@ -148,6 +151,7 @@ class Scheduler:
             earlier.seconds + ledger.seconds,
         )
         self.history.append(Record(*spent, *self._bounds, rss))
+        _LOG.info("%s, after %d passes: bounds %s to %s", method, ledger.passes, *self._bounds)
         if self._checkpoint and proves:
             try:
                 self._checkpoint.write(self._data, method, search.state, self.history)

@@ -18,6 +18,11 @@ class Gram:
         self._waiting: Array | None = None
         self._added = self._subtracted = 0
 
+    def __getstate__(self) -> dict[str, object]:
+        """Only the sums travel between machines."""
+        self.total()
+        return self.__dict__
+
     @staticmethod
     def most_bytes(size: int) -> int:
         return 8 * size * size + _buffer_bytes(size)

@@ -64,7 +64,7 @@ def fit(source: Any, task: Task, settings: Settings) -> Result:
         if scheduler.facts is not None and not scheduler.facts.complete:
             status, advice = scheduler.halt().status, ""
         result = Result(_fit(job, team, status, advice or _advice(status, task.problem, settings)))
-    warn(job.warnings + ([] if status == "optimal" else [f"{status}: {result.advice}"]))
+    warn(filter(None, [*job.warnings, result.advice if status == "optimal" else f"{status}: {result.advice}"]))
     return result
 
 

@@ -19,7 +19,7 @@ class State:
     """All that a solver remembers between steps. Subclasses are `@stored`, so that checkpoints can hold them."""
 
     best: Solution = field(default_factory=Solution)
-    # Set once the search is over; `advice` then says what to try if the status is not "optimal".
+    # Set once the search is over; `advice` then says what to try next, if anything.
     status: str | None = None
     advice: str = ""
 
@@ -70,7 +70,8 @@ class Team:
 
     def verdict(self) -> tuple[str, str]:
         """The status and advice, once every solver has finished."""
-        return next(((s.status, s.advice) for s in self.state if s.status != "optimal"), ("optimal", ""))
+        worst = max(self.state, key=lambda state: (state.status != "optimal", bool(state.advice)))
+        return worst.status, worst.advice
 
     def next_step(self) -> Step | None:
         self._active = [solver for solver in self.solvers if solver.state.status is None][: self._at_once]

@@ -22,10 +22,16 @@ def prepare(job: Job) -> Team:
     size = max(20_000, _SAMPLE_ROWS_PER_COLUMN * width) if wants_sample else 64
     # Each worker's share, the joined copy, and that copy in float64 if it is standardised.
     copies = (1.4 if job.dataset.rows else 1.4 * job.plan.workers) + 1 + 3 * job.dataset.encoding.needs_moments
-    sample = job.finished(job.survey(job.sampler(size, min(_SAMPLE_BYTES, 0.9 * job.plan.solver_bytes / copies))))
+    most_bytes = min(_SAMPLE_BYTES, 0.9 * job.plan.solver_bytes / copies)
+    # Better a smaller sample than no room for a Hessian.
+    beside_hessian = (job.plan.solver_bytes - Newton.solving_bytes(width)) / (
+        1.1 + 2 * job.dataset.encoding.needs_moments
+    )
+    most_bytes = min(most_bytes, beside_hessian) if beside_hessian > 2 * MIB else most_bytes
+    sample = job.finished(job.survey(job.sampler(size, most_bytes)))
     assert isinstance(job.problem, SoftMargin)
     space, parts = Space.of(job.facts, job.problem, sample), job.problem.parts()
-    answers = 8 * job.facts.dim * (2 * len(parts) + 1)
+    answers = 8 * job.facts.dim * (len(parts) + 2)
     room = job.plan.solver_bytes - answers
     if method != "coordinate" and space.width <= _MOST_NEWTON_COLUMNS:
         held = sample.nbytes if sample else 0

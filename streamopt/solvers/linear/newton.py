@@ -100,11 +100,16 @@ class Newton(Solver):
         self.state = NewtonState(trial=np.zeros(space.width + 1), origin=space.origin)
 
     @staticmethod
+    def solving_bytes(width: int) -> int:
+        """What one class holds while it takes a step."""
+        return 3 * 8 * (width + 1) ** 2 + Gram.most_bytes(width + 1)
+
+    @staticmethod
     def how_many_fit(space: Space, workers: int, room: float, sample_bytes: int, classes: int) -> int:
         """How many classes can share a pass in `room` bytes."""
         hessian, gram = 8 * (space.width + 1) ** 2, Gram.most_bytes(space.width + 1)
         solving = min(workers, classes)
-        if sample_bytes + solving * (3 * hessian + gram) > room:
+        if sample_bytes + solving * Newton.solving_bytes(space.width) > room:
             return 0
         return int(max(0, min(classes, (room - max(workers, 2 * solving) * hessian) // (hessian + workers * gram))))
 
@@ -158,7 +163,7 @@ class Newton(Solver):
             slope, hessian = self._system(gradient / self._unit, summary.hessian.total())
             state.best = problem.tightened(state.best, bound_from_curvature(value, slope, hessian, state.firmness))
         state.idle = (
-            0 if _gap(state.best) < 0.999 * _gap(before) or value < (1 - 1e-9) * state.base_value else state.idle + 1
+            0 if state.best.gap < 0.999 * before.gap or value < (1 - 1e-9) * state.base_value else state.idle + 1
         )
         if problem.is_solved(state.best, self._tol) or state.idle > _MOST_IDLE:
             state.hessian, state.base = None, state.trial
@@ -234,7 +239,3 @@ def _balance(hessian: Floats) -> Floats:
     hessian /= scale
     hessian /= scale[:, None]
     return scale
-
-
-def _gap(best: Solution) -> float:
-    return math.inf if best.objective is None else best.objective - (best.dual or 0.0)
