@@ -132,7 +132,10 @@ def test_what_eps_cannot_resolve_is_said():
     matrix, signs = noisy_classes(2000, 5)
     with pytest.warns(streamopt.StreamoptWarning, match="No separator was found"):
         result = streamopt.svm(matrix, label=signs, hard=True, **METHOD)
-    assert result.status != "optimal" and result.lower <= 0 <= result.upper
+    assert result.status == "optimal" and result.lower <= 0 <= result.upper
+    assert (
+        result.gap <= 0.05 * np.linalg.norm(matrix, axis=1).max() and streamopt.verify(result, matrix, label=signs).ok
+    )
     with pytest.warns(streamopt.StreamoptWarning, match="margin shrinks"):
         streamopt.svm(matrix, label=signs, C=100, **METHOD)
 

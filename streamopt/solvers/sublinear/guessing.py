@@ -10,6 +10,7 @@ from streamopt.problems.margin import SoftMargin
 from streamopt.problems.problem import Point
 from streamopt.rows import Block
 from streamopt.solvers.sublinear.forms import Form
+from streamopt.solvers.sublinear.rounds import learn_from
 from streamopt.solvers.sublinear.state import Play
 
 _SUSPECTS = 48
@@ -29,7 +30,9 @@ def guessed_objectives(form: Form, play: Play, access: Access, drawn: Block, mos
     fold = form.problem.objective(point)
     summary = fold.over(drawn)
     yield fold.settle(summary)[1]
-    yield fold.settle(fold.absorb(summary, access.rows(_suspects(form, play, point, most_rows))))[1]
+    suspects = access.rows(_suspects(form, play, point, most_rows))
+    learn_from(play, form, access, suspects)
+    yield fold.settle(fold.absorb(summary, suspects))[1]
 
 
 def _suspects(form: Form, play: Play, point: Point, most_rows: int) -> Ints:

@@ -42,7 +42,17 @@ def play_round(
     form.observe(play, weight)
     play.average += weight / play.weight * (play.point - play.average)
     play.average_products += weight / play.weight * (play.latest_products - play.average_products)
+    if block is not None:
+        learn_from(play, form, access, block)
     return block
+
+
+def learn_from(play: Play, form: Form, access: Access, block: Block) -> None:
+    """A row that was read whole needs no estimate of its payoffs so far."""
+    if (exact := form.space.exact_products(play, block)) is not None:
+        products = play.average_products.copy()
+        products[access.places(block.ids)] = exact
+        form.correct(play, products)
 
 
 def draw_rows(form: Form, chances: Floats, random: np.random.Generator) -> tuple[Ints, Floats]:

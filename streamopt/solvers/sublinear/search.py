@@ -27,7 +27,7 @@ from streamopt.solvers.sublinear.verifying import Scan, Scanned, lower_products,
 
 _ERRAND_SECONDS = 0.5
 # The gap is guessed from a few rows, and so seems smaller than it is.
-_FIRST_AIM = 0.7
+_FIRST_AIM = 0.8
 # The share of eps that sampled verification may lose.
 _SAMPLING_SHARE = 0.5
 # The shares of --max-time at which there is a verification anyway, so that a stopped run has bounds.
@@ -187,6 +187,9 @@ class PrimalDual(Solver):
         gap = self._gap(Solution(objective=objective, dual=self._form.dual(play)), self._form.unit(play.scale))
         return gap <= state.aim * self._options.eps * (1 - _SAMPLING_SHARE * bool(self._sample_count()))
 
+    def _least_size(self) -> float:
+        return min(self.state.play.scale, math.sqrt(self.state.largest))
+
     def _gap(self, solution: Solution, largest: float) -> float:
         lower, upper = self._problem.bounds([solution])
         return math.inf if lower is None or upper is None else self._problem.paper_gap(lower, upper, largest)
@@ -236,8 +239,10 @@ class PrimalDual(Solver):
         if isinstance(problem, HardMargin) and not (best.objective or 0) > 0:
             if problem.is_inseparable(best, state.play.scale):
                 self.finish("not_separable")
-            elif rounds >= self._patience and best.dual is not None and best.dual <= eps * state.play.scale:
-                self.finish("pass_limit", NO_SEPARATOR.format(best.dual))
+            elif rounds >= self._patience and best.dual is not None and best.dual <= eps * self._least_size():
+                if self._gap(best, state.largest) > eps:  # the zero vector's margin beats a negative one
+                    state.best = replace(best, point=Point(point.vector.scaled(0.0)), objective=0.0, confidence=1.0)
+                self.finish("optimal", NO_SEPARATOR.format(best.dual))
         elif self._gap(best, state.largest) <= eps:
             if isinstance(problem, SoftMargin) and (best.objective or 0) > 4 * (best.dual or 0):
                 self._setting.job.warnings.append(UNRESOLVED)

@@ -42,6 +42,10 @@ class Space(ABC):
     @abstractmethod
     def squared_norm(self, x: Floats, scale: float) -> float: ...
 
+    def exact_products(self, play: Play, block: Block) -> Floats | None:
+        """Those of whole rows with the average point, if they cost little."""
+        return None
+
     @property
     def can_pause(self) -> bool:
         """Whether nothing that was read would be lost by stopping now."""
@@ -75,6 +79,9 @@ class LinearSpace(Space):
 
     def squared_norm(self, x: Floats, scale: float) -> float:
         return float(x @ x)
+
+    def exact_products(self, play: Play, block: Block) -> Floats:
+        return block.rows.dot(play.average, self._origin) / play.scale
 
     @property
     def can_pause(self) -> bool:
