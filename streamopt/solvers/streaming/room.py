@@ -46,7 +46,9 @@ class Room:
             sampler = workers * (_sampler_bytes(dim, schedule.columns, tuning.fanout) + MIB // 4)
             return max(sampler, one_check * explicit) / (1 - _HISTORY_SHARE)
 
-        draws = min(_MOST_DRAWS, max(_FEWEST_DRAWS, math.ceil(3.2 / job.search.eps)))
+        # A sampled check's error leaves the search half of eps.
+        aim = job.search.eps / (1 if job.search.verify == "exact" else 2)
+        draws = min(_MOST_DRAWS, max(_FEWEST_DRAWS, math.ceil(3.2 / aim)))
         while draws > 8 and models + need(_schedule(job, tuning, draws)) > total:
             draws //= 2
         schedule = _schedule(job, tuning, draws)

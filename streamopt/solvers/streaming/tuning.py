@@ -40,7 +40,7 @@ class SketchTuning:
     """`rows` and `columns` are drawn in each round; by default both grow as 1 / eps.
 
     The last three make a fresh, empty sketch: `norm_sketch(seed=…)`, `column_sampler(dim, draws, seed=…)` and
-    `row_sampler(draws, seed=…)`. They steer the search only, so a poor one costs passes and never a false bound.
+    `row_sampler(draws, seed=…)`. They steer the search only, so a poor one cannot make a bound false.
     """
 
     rows: int | None = None
