@@ -10,7 +10,7 @@ def draw_chart(path, title, bars):
     """`bars` gives each solver's seconds and MiB. The first is ours, and stands out."""
     width, height = _LABELS + 2 * _PANEL, 72 + _ROW * len(bars)
     parts = [
-        f'<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 0 {width} {height}" font-family="sans-serif" font-size="13">',
+        f'<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 0 {width} {height}" style="font: 13px sans-serif">',
         f'<rect width="{width}" height="{height}" fill="white"/>',
         f'<text x="12" y="24" font-size="15" font-weight="bold">{escape(title)}</text>',
     ]

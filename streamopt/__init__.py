@@ -68,7 +68,9 @@ if not TYPE_CHECKING:
     def __getattr__(name: str) -> Any:
         for home, names in _HOMES.items():
             if name in names.split():
-                return getattr(importlib.import_module(f"streamopt.{home}"), name)
+                with importlib.import_module("streamopt.engine.process").noting_import_cost():
+                    globals()[name] = getattr(importlib.import_module(f"streamopt.{home}"), name)
+                return globals()[name]
         raise AttributeError(f"module 'streamopt' has no attribute {name!r}")
 
     def __dir__() -> list[str]:

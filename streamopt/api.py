@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Mapping, Sequence
-from typing import Any, TypeVar, Unpack
+from typing import TYPE_CHECKING, Any, TypeVar, Unpack
 
 from streamopt.base.errors import InputError, OptionError
 from streamopt.base.options import ColumnOptions, Options, ReadOptions, Settings, check_number
@@ -17,13 +17,13 @@ from streamopt.problems.game import Game
 from streamopt.problems.kernels import Kernel
 from streamopt.problems.margin import HardMargin, SoftMargin
 from streamopt.problems.qp import SimplexQP
-from streamopt.runs import inspection
-from streamopt.runs import verify as verifying
 from streamopt.runs.fit import Task, fit
 from streamopt.runs.session import Session
-from streamopt.runs.verify import Verification
 from streamopt.sources.columns import Roles
 from streamopt.sources.dataset import Dataset
+
+if TYPE_CHECKING:
+    from streamopt.runs.verify import Verification
 
 S = TypeVar("S")
 ModelLike = Result | str | os.PathLike[str]
@@ -122,8 +122,10 @@ def verify(
     weight: Any = None,
     linear: Any = None,
     **options: Unpack[ReadOptions],
-) -> Verification:
+) -> "Verification":
     """Recompute both of the model's bounds. `label`, `weight` and `linear` are arrays, if they were in training."""
+    from streamopt.runs import verify as verifying
+
     fitted = _with_model(model)._fit
     if options.get("missing") not in (None, fitted.encoding.missing):
         raise OptionError(f"The bounds are those of --missing {fitted.encoding.missing}, which verify applies itself.")
@@ -141,6 +143,8 @@ def inspect(
     **options: Unpack[ColumnOptions],
 ) -> dict[str, Any]:
     """The columns, size, methods and memory plan that a run on `source` would have. It makes no pass."""
+    from streamopt.runs import inspection
+
     return inspection.inspect(source, Settings.parse(options, ColumnOptions), Roles(label, weight, linear))
 
 

@@ -125,7 +125,9 @@ def _svm(kind, rows, scale, random):
     cost = float(random.choice([0.01, 1, 30]))
     settings = options | {"label": signs, "intercept": intercept}
     if options:
-        return Case("svm", rows, settings | {"C": cost}, oracles.kernel_svm_optimum(gram, signs, cost, intercept), 0, slack=1e-6)
+        return Case(
+            "svm", rows, settings | {"C": cost}, oracles.kernel_svm_optimum(gram, signs, cost, intercept), 0, slack=1e-6
+        )
     weights = np.r_[1, random.integers(0, 3, len(rows) - 1)] * 1.0
     weights[signs != signs[0]] += 1
 

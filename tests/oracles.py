@@ -43,7 +43,7 @@ def hard_margin(gram, signs, intercept=True):
 
 
 def hard_margin_of_rows(rows, signs, intercept=True):
-    """The distance from zero to the hull of the signed rows, or of all half-differences, by non-negative least squares."""
+    """The distance from zero to the hull of the signed rows, or of all half-differences, by NNLS."""
     if intercept:
         points = (rows[signs > 0][:, None] - rows[signs < 0]).reshape(-1, rows.shape[1]) / 2
     else:

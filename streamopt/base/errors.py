@@ -1,6 +1,5 @@
 """The errors and the warning that streamopt raises. Each message names the cause and the remedy."""
 
-import difflib
 from collections.abc import Iterable, Sequence
 
 
@@ -41,6 +40,8 @@ def listing(names: Iterable[object], most: int = 8) -> str:
 
 def suggestion(word: str, known: Sequence[str]) -> str:
     """' Did you mean …?' when one of `known` is close to `word`, else nothing."""
+    import difflib
+
     folded = {name.casefold(): name for name in known}
     close = difflib.get_close_matches(word.casefold(), list(folded), n=1)
     return f" Did you mean {folded[close[0]]!r}?" if close else ""

@@ -36,7 +36,12 @@ def options_of(args: argparse.Namespace) -> dict[str, Any]:
 
 
 def add_data(parser: Parser) -> None:
-    parser.add_argument("data", nargs="+", metavar="DATA", help="files, folders, quoted globs, s3:// addresses, or - for an Arrow stream")
+    parser.add_argument(
+        "data",
+        nargs="+",
+        metavar="DATA",
+        help="files, folders, quoted globs, s3:// addresses, or - for an Arrow stream",
+    )
 
 
 def add_ball(parser: Any) -> None:

@@ -3,6 +3,7 @@
 import argparse
 import contextlib
 import ctypes
+import gc
 import os
 import signal
 import sys
@@ -68,8 +69,13 @@ def run() -> NoReturn:
 
 
 def _run_as_host(args: argparse.Namespace) -> int:
+    # Importing makes many objects and no garbage, so collecting meanwhile would only cost time.
+    gc.disable()
     from streamopt.base.outputs import check_output
     from streamopt.runs.session import HOST, Host
+
+    gc.freeze()
+    gc.enable()
 
     host = Host(outputs=(args.output,) if args.output else ())
     if args.output:

@@ -41,7 +41,7 @@ class Checkpoint:
             raise InputError(f"{self._path} is a checkpoint of other data. {_REMEDY}")
         if saved is not None and saved.method != method:
             raise InputError(f"{self._path} was made by another method, chosen for another --memory. {_REMEDY}")
-        return saved and (read_archive(self._path, "checkpoint", VERSION, item=1), saved.history)
+        return None if saved is None else (read_archive(self._path, "checkpoint", VERSION, item=1), saved.history)
 
     def write(self, data: str, method: str, state: Any, history: list[Record]) -> None:
         saved = Saved(self._options, data, self._budget, method, history)

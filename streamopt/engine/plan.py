@@ -15,6 +15,8 @@ _RESERVE = 22 * MIB
 # The share of the rest that the allocator may waste.
 _SLACK = 0.1
 _WORKER_BYTES = 3 * MIB
+# Beyond two, a worker is worth having only with this much for its batches, summaries and tiles.
+_ROOM_PER_WORKER = 48 * MIB
 BATCH_SIZES = (12 * MIB, 6 * MIB, 3 * MIB)
 _LEAST_SOLVER = 8 * MIB
 # A solver for dense rows holds at least this many rows and vectors in float64, for each worker and itself.
@@ -44,7 +46,7 @@ class Demand:
         footprint = self.footprint
         choices = [
             (workers, buffers, max(batch, footprint.row_bytes))
-            for workers in range(self.workers, 0, -1)
+            for workers in range(min(self.workers, max(2, int(free // _ROOM_PER_WORKER))), 0, -1)
             for buffers in (footprint.buffer_bytes, footprint.least_buffer_bytes)
             for batch in BATCH_SIZES
         ]
@@ -95,7 +97,9 @@ class Plan:
 
     def require(self, solver_bytes: float, purpose: str, otherwise: str = "") -> None:
         if solver_bytes > self.solver_bytes:
-            raise _too_small(self.budget, self.demand.least_budget(solver_bytes - self.returned, self.budget), purpose, otherwise)
+            raise _too_small(
+                self.budget, self.demand.least_budget(solver_bytes - self.returned, self.budget), purpose, otherwise
+            )
 
 
 def default_budget() -> int:
@@ -120,7 +124,8 @@ def make_plan(dataset: Dataset, resources: Resources, whole_process: bool, extra
         scratch=scratch,
     )
     budget = default_budget() if resources.memory is None else resources.memory
-    plan = demand.plan(budget)
+    imported = 0 if whole_process else process.take_import_cost()
+    plan = replace(demand, base_bytes=demand.base_bytes + imported).plan(budget) or demand.plan(budget)
     if plan is None:
         raise _too_small(budget, demand.least_budget(), "to read this data")
     return plan

@@ -77,6 +77,23 @@ def release_freed_memory() -> None:
         _malloc_trim(0)
 
 
+_imports: list[tuple[float, int]] = []
+
+
+@contextlib.contextmanager
+def noting_import_cost() -> Iterator[None]:
+    before = current_rss()
+    yield
+    _imports.append((time.monotonic(), max(0, current_rss() - before)))
+
+
+def take_import_cost() -> int:
+    """The memory that a moment ago went on importing NumPy and pyarrow: to the user, part of this call."""
+    recent = sum(size for moment, size in _imports if time.monotonic() < moment + 5)
+    _imports.clear()
+    return recent
+
+
 class HeapWatch:
     """Releases freed memory whenever the process has grown.
 

@@ -164,7 +164,9 @@ class ShuffledPass(Errand[Any]):
         pairs = zip(feed.dataset.partitions, facts.partition_rows.tolist(), strict=True)
         return [functools.partial(take, partition, span) for partition, rows in pairs for span in _spans(rows, most)]
 
-    def _read(self, readers: list[Callable[[], Block]], feed: Feed, random: np.random.Generator, buffers: Sequence[ReadBuffer]) -> _Window | None:
+    def _read(
+        self, readers: list[Callable[[], Block]], feed: Feed, random: np.random.Generator, buffers: Sequence[ReadBuffer]
+    ) -> _Window | None:
         slices = [block for block in (read() for read in readers) if len(block)]
         if not slices:
             return None

@@ -119,7 +119,9 @@ class SparseRows(Rows):
         return out
 
     def add_gram(self, gram: Gram, which: Ints, factors: Floats, origin: Floats | None, sign: float) -> None:
-        _sparse.add_gram(self.starts, self.indices, self.values, which, factors, sign, as_matrix(gram.sums, self.dim + 1))
+        _sparse.add_gram(
+            self.starts, self.indices, self.values, which, factors, sign, as_matrix(gram.sums, self.dim + 1)
+        )
 
     def cross(self, other: "SparseRows") -> Floats:
         used, by_column = other._by_column

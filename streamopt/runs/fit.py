@@ -10,6 +10,8 @@ import numpy as np
 
 from streamopt.base.errors import OptionError, listing
 from streamopt.base.options import Settings
+from streamopt.engine.plan import default_budget
+from streamopt.engine.process import cores
 from streamopt.engine.stop import Halt
 from streamopt.engine.survey import Facts
 from streamopt.models.result import Fit, Preview, Result, load
@@ -48,6 +50,10 @@ def fit(source: Any, task: Task, settings: Settings) -> Result:
     session = Session(settings.resources)
     earlier = _earlier_fit(settings.search.warm_start, task.problem)
     dataset = Dataset.for_training(source, settings, task.roles, task.beside)
+    resources = settings.resources
+    most = choice.most_workers(task.problem, dataset.encoding, resources.memory or default_budget())
+    if resources.executor is None and most < (resources.workers or cores()):
+        session.resources = replace(resources, workers=most)
     with session.open(dataset, options=_identity(task, settings)) as scheduler:
         scheduler.feed.require_replay()
         job = Job(task.problem, settings.search, scheduler, task.class_weight)

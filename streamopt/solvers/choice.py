@@ -1,6 +1,7 @@
 """Which method runs, and the refusal of combinations that cannot work."""
 
 import importlib
+import sys
 
 from streamopt.base.errors import BudgetError, OptionError
 from streamopt.base.options import Search
@@ -9,6 +10,7 @@ from streamopt.problems.margin import SoftMargin
 from streamopt.problems.problem import Problem
 from streamopt.solvers.job import Job
 from streamopt.solvers.solver import Team
+from streamopt.sources.encoding import Encoding
 
 # Each module has `prepare(job) -> Team`. They are imported on use, which keeps start-up short.
 _MODULES = {
@@ -38,6 +40,14 @@ def check_method(problem: Problem, search: Search) -> None:
         given = {"--verify sampled": search.verify == "sampled", "--max-norm": search.max_norm, "tuning": search.tuning}
         for name in filter(given.get, given):
             raise OptionError(f"{name} needs --method sketch or sublinear.")
+
+
+def most_workers(problem: Problem, encoding: Encoding, budget: int) -> int:
+    """Each worker of the linear L2-SVM sums its own Hessian or gradient, and too many would leave room for none."""
+    if methods_for(problem)[0] != "newton":
+        return sys.maxsize
+    width = encoding.dense_width if encoding.is_dense else 1500
+    return max(2, budget // (48 * min(width, 4096) ** 2))
 
 
 def prepare(job: Job) -> Team:

@@ -156,7 +156,7 @@ class Dataset:
         """What to request of a table in order to encode its rows and to copy the `kept` columns."""
         if not kept:
             return self.encoding.columns
-        return tuple(dict.fromkeys((*self.encoding.columns, *(table.verbatim(name).name for name in kept))))
+        return (*self.encoding.columns, *(table.verbatim(name).name for name in kept))
 
     def raw_row_bytes(self, footprint: Footprint) -> int:
         """The size of a row in a raw Block: exact for dense rows, and on the high side for sparse ones."""
@@ -197,7 +197,9 @@ def _packing(table: Table, encoding: Encoding, columns: tuple[str, ...]) -> tupl
     """The columns to request, with the number features as one if the table offers that; and that one's name."""
     numbers = dict.fromkeys(feature.name for feature in encoding.dense if feature.kind == NUMBER)
     packed = table.packed(list(numbers)) if 0 < len(numbers) == len(encoding.dense) else None
-    return (packed, *(name for name in columns if name not in numbers)) if packed else columns, packed
+    own, kept = columns[: len(encoding.columns)], columns[len(encoding.columns) :]
+    wanted = (packed, *(name for name in own if name not in numbers), *kept) if packed else columns
+    return tuple(dict.fromkeys(wanted)), packed
 
 
 def _as_in_training(settings: Settings, encoding: Encoding) -> Settings:

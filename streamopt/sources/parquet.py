@@ -2,22 +2,26 @@
 
 import contextlib
 import threading
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import astuple, replace
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
 from streamopt.base.errors import InputError, StreamoptError, first_line
 from streamopt.base.sizes import MIB
-from streamopt.sources.arrow import pandas_index_columns
+from streamopt.sources import arrow
 from streamopt.sources.files import CountingReader, File
-
-from streamopt.sources.parquet_layout import READ_BUFFER, Layout
-from streamopt.sources.staging import staged
-from streamopt.sources.table import Footprint, Part, Request, Table
+from streamopt.sources.parquet_layout import COLUMN_BATCH_ROWS, READ_BUFFER, Layout
+from streamopt.sources.staging import NumberColumns, staged
+from streamopt.sources.table import ROW_OVERHEAD, Footprint, Part, Request, Table
 
 _LEAST_PART_BYTES = 4 * MIB
+_PACKED = "\0packed "
+_LEAST_PACKED_COLUMNS, _LEAST_PACKED_ROWS = 16, 8192
+Batches = Callable[[list[int], int], Iterator[pa.RecordBatch]]
 
 
 class FooterCache:
@@ -54,7 +58,7 @@ class ParquetTable(Table):
         with self._reading(), file.open() as reader:
             footer = footers.footer(file, reader)
             schema = _open(reader, footer).schema_arrow
-        self.not_features = pandas_index_columns(schema)
+        self.not_features = arrow.pandas_index_columns(schema)
         self.schema = footers.shared(schema.remove_metadata())
         parts: list[Part] = []
         for number in range(footer.num_row_groups):
@@ -71,30 +75,87 @@ class ParquetTable(Table):
     def stamp(self) -> object:
         return self._file.stamp()
 
+    def packed(self, names: Sequence[str]) -> str | None:
+        """Many long number columns are quickest read one at a time, which also needs the least memory."""
+        if len(names) < _LEAST_PACKED_COLUMNS or max(part.rows or 0 for part in self.parts) < _LEAST_PACKED_ROWS:
+            return None
+        if not self._layout(tuple(names)).is_cheaper_by_column:
+            return None
+        return _PACKED + " ".join(str(self.schema.get_field_index(name)) for name in names)
+
     def footprint(self, columns: Sequence[str], scratch: bool) -> Footprint:
-        return self._layout(tuple(columns)).footprint(scratch)
+        numbers, others = self._split(columns)
+        found = self._layout(others).footprint(scratch) if others else Footprint(ROW_OVERHEAD)
+        if not numbers:
+            return found
+        packed = self._layout(numbers).footprint_by_column(self._number_type(numbers).itemsize, scratch)
+        return Footprint(*(a + b for a, b in zip(astuple(found), astuple(packed), strict=True)))
 
     def read(self, part: int, request: Request) -> Iterator[pa.RecordBatch]:
-        layout, rows = self._layout(request.columns), self.parts[part].rows or 0
-        step = request.batch_rows(layout.footprint(False))
-        bands, in_memory = layout.bands(request.buffer_bytes, rows)
+        rows, step = self.parts[part].rows or 0, request.batch_rows(self.footprint(request.columns, False))
         with self._reading(), self._file.open(request.count_bytes) as reader:
             parquet = _open(reader, self._footers.footer(self._file, reader))
 
             def batches(leaves: list[int], size: int) -> Iterator[pa.RecordBatch]:
                 yield from parquet.iter_batches(size, self._groups[part], leaves, use_threads=False)
 
-            if len(bands) == 1:
-                stream = batches(bands[0], step)
-            else:
-                # A band is narrow, so it is decoded several batches at a time.
-                reads = [batches(band, step * max(1, len(bands) // 2)) for band in bands]
-                stream = staged(reads, step, None if in_memory else request.scratch)
-            for batch in stream:
+            read = self._packed_batches if request.columns[0].startswith(_PACKED) else self._plain_batches
+            for batch in read(batches, rows, step, request):
                 rows -= len(batch)
                 yield batch
         if rows:
-            raise InputError(f"{self.name} is damaged: its pages do not hold the rows that its footer lists.")
+            raise self._damaged()
+
+    def _plain_batches(self, batches: Batches, rows: int, step: int, request: Request) -> Iterator[pa.RecordBatch]:
+        bands, in_memory = self._layout(request.columns).bands(request.buffer_bytes, rows)
+        if len(bands) == 1:
+            return batches(bands[0], step)
+        # A band is narrow, so it is decoded several batches at a time.
+        reads = [batches(band, step * max(1, len(bands) // 2)) for band in bands]
+        return staged(reads, step, None if in_memory else request.scratch)
+
+    def _packed_batches(self, batches: Batches, rows: int, step: int, request: Request) -> Iterator[pa.RecordBatch]:
+        numbers, others = self._split(request.columns)
+        layout, dtype = self._layout(numbers), self._number_type(numbers)
+        in_memory = request.buffer_bytes >= self.footprint(request.columns, False).buffer_bytes
+        with contextlib.closing(
+            NumberColumns(rows, len(numbers), dtype, None if in_memory else request.scratch)
+        ) as store:
+            for done, leaf in enumerate(layout.leaves[np.argsort(layout.owners)].tolist(), 1):
+                for batch in batches([leaf], COLUMN_BATCH_ROWS):
+                    if store.filled + len(batch) > done * rows:
+                        raise self._damaged()
+                    store.append(arrow.floats(batch.column(0)))
+                if store.filled != done * rows:
+                    raise self._damaged()
+            rest: Iterator[pa.RecordBatch] = iter(())
+            if others:
+                spare = (
+                    request.buffer_bytes - layout.footprint_by_column(dtype.itemsize, not in_memory).least_buffer_bytes
+                )
+                rest = self._plain_batches(batches, rows, step, replace(request, columns=others, buffer_bytes=spare))
+            first = 0
+            while first < rows:
+                batch = next(rest, None)
+                count = min(step, rows - first) if batch is None else len(batch)
+                if (batch is None and others) or first + count > rows:
+                    raise self._damaged()
+                matrix, name = arrow.from_numpy(store.rows(first, count)), request.columns[0]
+                yield pa.record_batch([matrix], [name]) if batch is None else batch.append_column(name, matrix)
+                first += count
+
+    def _split(self, columns: Sequence[str]) -> tuple[tuple[str, ...], tuple[str, ...]]:
+        """The columns that a packed one stands for, and the others."""
+        if not columns or not columns[0].startswith(_PACKED):
+            return (), tuple(columns)
+        names = self.schema.names
+        return tuple(names[int(place)] for place in columns[0].removeprefix(_PACKED).split()), tuple(columns[1:])
+
+    def _number_type(self, names: Sequence[str]) -> np.dtype[Any]:
+        return np.result_type(*map(arrow.float_type, {self.schema.field(name).type for name in names}))
+
+    def _damaged(self) -> InputError:
+        return InputError(f"{self.name} is damaged: its pages do not hold the rows that its footer lists.")
 
     def _layout(self, columns: tuple[str, ...]) -> Layout:
         if columns not in self._layouts:

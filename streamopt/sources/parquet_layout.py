@@ -16,6 +16,7 @@ from streamopt.sources.files import CountingReader
 from streamopt.sources.table import ROW_OVERHEAD, Footprint, Part
 
 READ_BUFFER = 16 * KIB
+COLUMN_BATCH_ROWS = 1 << 16
 _USUAL_PAGE = MIB + 128 * KIB
 _READER_BYTES = READ_BUFFER + 24 * KIB
 _FOOTER_GROWTH = 12
@@ -78,6 +79,18 @@ class Layout:
         return Footprint(
             self.row_bytes, int(preferred) + self.footer_bytes, int(least) + self.footer_bytes, self.entries_per_row
         )
+
+    @property
+    def is_cheaper_by_column(self) -> bool:
+        streaming = float(self.buffers.sum())
+        return streaming > _BAND_BYTES and self._decoded_bytes(self.largest_part) <= max(64 * MIB, 2 * streaming)
+
+    def footprint_by_column(self, itemsize: int, scratch: bool) -> Footprint:
+        """For flat number columns that are decoded one at a time, into values of `itemsize` bytes."""
+        width = len(self.leaves)
+        column = int(self.buffers.max()) + self.footer_bytes + _FLAT_ENTRY * min(self.largest_part, COLUMN_BATCH_ROWS)
+        in_memory = column + itemsize * width * self.largest_part
+        return Footprint((4 * itemsize + 8) * width, in_memory, column if scratch else in_memory, width)
 
     def bands(self, allowed: int, rows: int) -> tuple[list[list[int]], bool]:
         """The leaves to read together, and whether the decoded bands may wait in memory."""

@@ -1,55 +1,110 @@
-"""Joins bands of columns, each decoded from top to bottom in turn, back into batches of whole rows."""
+"""Turns columns that were decoded from top to bottom, one after another, back into batches of whole rows."""
 
+import contextlib
+import os
 import tempfile
 from collections.abc import Iterator, Sequence
+from typing import Any
 
+import numpy as np
 import pyarrow as pa
 
+from streamopt.base.arrays import Array
 from streamopt.base.errors import OutputError, first_line
+from streamopt.rows.dense import place_columns
+from streamopt.sources import _runs
+
+
+class _Scratch:
+    """A temporary file that is written from start to end. Its failures are kept apart from the source's."""
+
+    def __init__(self, folder: str) -> None:
+        self._folder, self._size = folder, 0
+        with self._using():
+            self._file = tempfile.TemporaryFile(dir=folder, buffering=0)  # noqa: SIM115
+
+    def append(self, data: Any) -> int:
+        """Returns where the data starts."""
+        start, rest = self._size, memoryview(data).cast("B")
+        with self._using():
+            while rest:
+                written = os.write(self._file.fileno(), rest)
+                rest, self._size = rest[written:], self._size + written
+        return start
+
+    def read(self, offsets: Array, out: Array) -> Array:
+        with self._using():
+            _runs.read_runs(self._file.fileno(), offsets, out.view(np.uint8))
+        return out
+
+    def close(self) -> None:
+        self._file.close()
+
+    @contextlib.contextmanager
+    def _using(self) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            remedy = "Give --spool another folder, or raise --memory."
+            raise OutputError(
+                f"Cannot stage wide row groups in {self._folder}: {first_line(error)}. {remedy}"
+            ) from error
+
+
+class NumberColumns:
+    """A matrix that is filled column by column and read row by row. It waits in `folder`, or else in memory."""
+
+    def __init__(self, rows: int, width: int, dtype: np.dtype[Any], folder: str | None) -> None:
+        self._rows, self._dtype, self._places = rows, dtype, np.arange(width)
+        self._scratch = None if folder is None else _Scratch(folder)
+        self._held = np.empty(width * rows * (folder is None), dtype)
+        self.filled = 0
+
+    def append(self, values: Array) -> None:
+        if self._scratch is None:
+            self._held[self.filled : self.filled + len(values)] = values
+        else:
+            self._scratch.append(np.ascontiguousarray(values, self._dtype))
+        self.filled += len(values)
+
+    def rows(self, first: int, count: int) -> Array:
+        if self._scratch is None:
+            columns = self._held.reshape(-1, self._rows)[:, first : first + count]
+        else:
+            offsets = (self._places * self._rows + first) * self._dtype.itemsize
+            columns = self._scratch.read(offsets, np.empty((len(offsets), count), self._dtype))
+        matrix = np.empty((count, len(columns)), self._dtype)
+        place_columns(columns, self._places, matrix)
+        return matrix
+
+    def close(self) -> None:
+        if self._scratch is not None:
+            self._scratch.close()
 
 
 def staged(bands: Sequence[Iterator[pa.RecordBatch]], batch_rows: int, folder: str | None) -> Iterator[pa.RecordBatch]:
-    """The bands side by side. They wait in a temporary file in `folder`, or in memory if that is None."""
+    """Bands of columns of any type, side by side. They wait in `folder`, or in memory if that is None."""
     if folder is None:
         whole = [pa.Table.from_batches(list(band)) for band in bands]
         names = [name for table in whole for name in table.schema.names]
         joined = pa.table([column for table in whole for column in table.columns], names=names)
         yield from joined.to_batches(batch_rows)
         return
-    try:
-        yield from _through_file(bands, batch_rows, folder)
-    except _NoRoom as error:
-        raise OutputError(
-            f"Cannot stage wide row groups in {folder}: {error}. Give --spool another folder, or raise --memory."
-        ) from error
-
-
-class _NoRoom(Exception):
-    """Keeps a failure of the scratch file apart from a failure of the source."""
-
-
-def _through_file(bands: Sequence[Iterator[pa.RecordBatch]], batch_rows: int, folder: str) -> Iterator[pa.RecordBatch]:
-    pool = pa.system_memory_pool()
-    schemas, pieces = [], []
-    with tempfile.TemporaryFile(dir=folder, buffering=0) as file:
+    pool, schemas, pieces = pa.system_memory_pool(), [], []
+    with contextlib.closing(_Scratch(folder)) as scratch:
         for band in bands:
             spans = []
             for batch in _resized(band, batch_rows):
                 message = batch.serialize(pool)
-                spans.append((file.tell(), message.size))
-                try:
-                    if file.write(message) != message.size:
-                        raise _NoRoom("the disk is full")
-                except OSError as error:
-                    raise _NoRoom(first_line(error)) from error
+                spans.append((scratch.append(message), message.size))
             schemas.append(batch.schema)
             pieces.append(spans)
         names = [name for schema in schemas for name in schema.names]
         for row_of_pieces in zip(*pieces, strict=False):
             columns = []
             for schema, (offset, size) in zip(schemas, row_of_pieces, strict=True):
-                file.seek(offset)
-                columns += pa.ipc.read_record_batch(pa.py_buffer(file.read(size)), schema).columns
+                message = pa.py_buffer(scratch.read(np.array([offset]), np.empty((1, size), np.uint8)))
+                columns += pa.ipc.read_record_batch(message, schema).columns
             yield pa.RecordBatch.from_arrays(columns, names=names)
 
 

@@ -22,7 +22,9 @@ def test_the_demo(tmp_path):
     assert run.code == 0 and "Verified" in run.stdout and run.peak_mib <= 160 and not os.listdir(tmp_path)
 
 
-@pytest.mark.parametrize("name", ["", *"ball svm qp game predict verify inspect sweep report demo".split()])
+@pytest.mark.parametrize(
+    "name", ["", *["ball", "svm", "qp", "game", "predict", "verify", "inspect", "sweep", "report", "demo"]]
+)
 def test_help_has_examples_and_imports_nothing_heavy(name):
     line = [sys.executable, "-X", "importtime", *COMMAND[1:], *name.split(), "--help"]
     done = subprocess.run(line, capture_output=True, text=True)
@@ -33,7 +35,20 @@ def test_help_has_examples_and_imports_nothing_heavy(name):
 def test_json_is_the_whole_of_standard_output(tmp_path):
     rows, signs = noisy_classes(50, 2)
     run = command("svm", write(tmp_path / "a.parquet", rows, y=signs), "--label", "y", "--max-passes", 1, "--json")
-    assert list(run.json) == "problem method status lower upper gap confidence rows rows_skipped dim features usage".split()
+    assert list(run.json) == [
+        "problem",
+        "method",
+        "status",
+        "lower",
+        "upper",
+        "gap",
+        "confidence",
+        "rows",
+        "rows_skipped",
+        "dim",
+        "features",
+        "usage",
+    ]
     assert (run.code, run.json["status"], run.json["upper"], run.json["gap"]) == (3, "pass_limit", None, None)
     assert "--max-passes" in run.stderr
 
@@ -42,7 +57,9 @@ def test_the_summary_names_the_columns_and_shows_control_characters(tmp_path):
     path = write(tmp_path / "a.parquet", SQUARE, **{"note\x1b[2J": list("abcd")})
     solved, inspected = command("ball", path, "-o", tmp_path / "m"), command("inspect", tmp_path / "m")
     for run in (solved, inspected):
-        assert "between 1.414214 and 1.414214" in run.stdout and "note\\x1b[2J" in run.stdout and "\x1b" not in run.stdout
+        assert (
+            "between 1.414214 and 1.414214" in run.stdout and "note\\x1b[2J" in run.stdout and "\x1b" not in run.stdout
+        )
     assert command("ball", path, "--quiet").stdout == ""
 
 
@@ -60,7 +77,12 @@ def test_progress_is_drawn_only_on_a_terminal(tmp_path):
 def test_inspect_shows_the_plan(tmp_path):
     path = write(tmp_path / "a.parquet", SQUARE, y=[0, 1, 0, 1], note=list("abcd"))
     found = command("inspect", path, "--label", "y", "--memory", "200MiB", "--json").json
-    assert (found["rows"], found["dim"], found["methods"]["svm"], found["plan"]["budget"]) == (4, 2, "newton", 200 << 20)
+    assert (found["rows"], found["dim"], found["methods"]["svm"], found["plan"]["budget"]) == (
+        4,
+        2,
+        "newton",
+        200 << 20,
+    )
     assert [column["role"] for column in found["columns"]] == ["feature", "label", "left out"]
     assert "Memory plan" in command("inspect", path).stdout
 
@@ -91,10 +113,17 @@ def test_predict_keeps_the_order_across_files_and_workers(suffix, tmp_path):
     rows, signs = noisy_classes(30_000, 4)
     (tmp_path / "parts").mkdir()
     for part, which in enumerate(np.split(np.arange(30_000), [20_000, 20_010, 25_000])):
-        write(tmp_path / "parts" / f"{part}.parquet", rows[which], y=signs[which], key=which.astype("i4" if part else "i8"))
+        write(
+            tmp_path / "parts" / f"{part}.parquet",
+            rows[which],
+            y=signs[which],
+            key=which.astype("i4" if part else "i8"),
+        )
     result = streamopt.svm(tmp_path / "parts", label="y", features="x")
     assert streamopt.predict(result, tmp_path / "parts", tmp_path / f"p.{suffix}", keep="key", workers=3) == 30_000
-    scored = {"parquet": pd.read_parquet, "csv": pd.read_csv, "arrow": pd.read_feather}[suffix](tmp_path / f"p.{suffix}")
+    scored = {"parquet": pd.read_parquet, "csv": pd.read_csv, "arrow": pd.read_feather}[suffix](
+        tmp_path / f"p.{suffix}"
+    )
     scores = rows @ result.model.coef[0] + result.model.intercept
     assert list(scored.columns) == ["key", "score", "prediction"] and list(scored["key"]) == list(range(30_000))
     np.testing.assert_allclose(scored["score"], scores, atol=1e-12)

@@ -60,7 +60,9 @@ def test_without_a_spool_every_pass_decodes(data, decoded):
 def test_workers_and_batches_do_not_change_the_answer(data):
     runs = [streamopt.svm(data, label="y", workers=n, memory=memory) for n, memory in ((1, "80MiB"), (3, "1GiB"))]
     np.testing.assert_allclose(runs[0].model.coef, runs[1].model.coef, rtol=1e-5)
-    np.testing.assert_array_equal(streamopt.svm(data, label="y", workers=3, memory="1GiB").model.coef, runs[1].model.coef)
+    np.testing.assert_array_equal(
+        streamopt.svm(data, label="y", workers=3, memory="1GiB").model.coef, runs[1].model.coef
+    )
 
 
 def test_a_file_that_changes_between_passes_is_an_error(tmp_path):
@@ -80,7 +82,10 @@ def test_an_interruption_keeps_the_best_model(data):
         if progress.upper is not None:
             raise KeyboardInterrupt
 
-    stopped, whole = streamopt.svm(data, label="y", progress=interrupt, tol=1e-9), streamopt.svm(data, label="y", tol=1e-9)
+    stopped, whole = (
+        streamopt.svm(data, label="y", progress=interrupt, tol=1e-9),
+        streamopt.svm(data, label="y", tol=1e-9),
+    )
     assert stopped.status == "interrupted" and stopped.upper < 1.01 * whole.upper
     assert_brackets(stopped, whole.upper)
 
@@ -107,14 +112,19 @@ def test_the_spool_returns_what_it_was_given(tmp_path_factory, seed, sparse, gap
     spool.add(block.take(slice(0, 7)), 0)
     spool.add(block, 0)
     for which in (None, slice(3, 11), np.flatnonzero(np.r_[random.random(29) < 0.4, True])):
-        found, expected = spool.read(spool.chunks[1], which, ReadBuffer()), block if which is None else block.take(which)
+        found, expected = (
+            spool.read(spool.chunks[1], which, ReadBuffer()),
+            block if which is None else block.take(which),
+        )
         np.testing.assert_array_equal(found.rows.to_dense(), expected.rows.to_dense())
         for mine, theirs in zip(found.sides(), expected.sides(), strict=True):
             np.testing.assert_array_equal(mine, theirs)
     spool.close()
 
 
-@given(st.lists(st.sets(st.integers(0, 40), min_size=1), min_size=1, max_size=4), st.integers(0, 40), st.integers(1, 40))
+@given(
+    st.lists(st.sets(st.integers(0, 40), min_size=1), min_size=1, max_size=4), st.integers(0, 40), st.integers(1, 40)
+)
 def test_selections_behave_like_sets(sets, first, length):
     union = Selection.union([Selection.of_ids(np.array(list(ids))) for ids in sets])
     expected = sorted(set().union(*sets))
@@ -160,7 +170,9 @@ class ColumnSums(streamopt.Fold):
 @pytest.mark.parametrize(("sparse", "passes"), [(False, 1), (True, 2)])
 def test_a_fold_of_the_users_own(sparse, passes, tmp_path):
     rows = np.arange(12.0).reshape(4, 3)
-    total, usage = streamopt.fold(write(tmp_path / "a.parquet", sp.csr_array(rows) if sparse else rows, 1), ColumnSums())
+    total, usage = streamopt.fold(
+        write(tmp_path / "a.parquet", sp.csr_array(rows) if sparse else rows, 1), ColumnSums()
+    )
     assert total.tolist() == [18, 22, 26] and usage.passes == passes
 
 

@@ -34,7 +34,9 @@ def model(data):
 
 
 def test_a_full_disk_under_the_spool_falls_back_to_the_source(data, model, tmp_path):
-    run = command("svm", data, "--label", "y", "--memory", "150MiB", "--spool", tmp_path, "--json", **disk_of(3_000_000))
+    run = command(
+        "svm", data, "--label", "y", "--memory", "150MiB", "--spool", tmp_path, "--json", **disk_of(3_000_000)
+    )
     assert run.code == 0 and "Cannot spool" in run.stderr and not os.listdir(tmp_path)
     assert run.json["upper"] == pytest.approx(streamopt.load(model).upper, rel=1e-4)
     assert run.json["usage"]["bytes_read"] > 2 * os.path.getsize(data)
@@ -76,9 +78,11 @@ def test_a_kill_while_writing_keeps_the_old_file(model, tmp_path):
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL])
 def test_signals_in_mid_run(number, data, tmp_path):
     (spool := tmp_path / "spool").mkdir()
-    options = "--label y --kernel gaussian --memory 150MiB --json".split()
+    options = ["--label", "y", "--kernel", "gaussian", "--memory", "150MiB", "--json"]
     files = ["--spool", spool, "--checkpoint", tmp_path / "c", "-o", tmp_path / "m"]
-    with subprocess.Popen([*COMMAND, "svm", data, *options, *files], stdout=subprocess.PIPE, stderr=subprocess.PIPE) as process:
+    with subprocess.Popen(
+        [*COMMAND, "svm", data, *options, *files], stdout=subprocess.PIPE, stderr=subprocess.PIPE
+    ) as process:
         while not (tmp_path / "c").exists() and process.poll() is None:
             time.sleep(0.02)
         process.send_signal(number)

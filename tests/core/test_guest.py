@@ -5,6 +5,7 @@ import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
 
+import numpy as np
 import pytest
 from kit import noisy_classes, write
 
@@ -28,7 +29,8 @@ before, start, history = settings(), status("VmRSS"), []
 for turn in range(30):
     svm(sys.argv[1], label="y", memory="64MiB") if turn % 2 else ball(sys.argv[1], features="x", memory="64MiB")
     history.append((status("VmRSS"), len(os.listdir("/proc/self/fd"))))
-found = {"same": settings() == before, "history": history, "added": status("VmHWM") - start, "pandas": "pandas" in sys.modules}
+found = {"same": settings() == before, "history": history, "added": status("VmHWM") - start}
+found["pandas"] = "pandas" in sys.modules
 json.dump(found, open(sys.argv[2], "w"))
 """
 
@@ -40,13 +42,17 @@ def test_thirty_fits_leave_no_trace(tmp_path):
     done = subprocess.run([sys.executable, "-c", WATCHED, path, tmp_path / "found"], capture_output=True, text=True)
     assert (done.returncode, done.stdout, done.stderr) == (0, "", "")
     found = json.loads((tmp_path / "found").read_text())
-    (early_mib, early_files), (late_mib, late_files) = found["history"][5], found["history"][-1]
+    (early_mib, early_files), (late_mib, late_files) = np.median(np.reshape(found["history"], (3, 10, 2))[1:], axis=1)
     assert found["same"] and not found["pandas"] and found["added"] <= 64
     assert late_files == early_files and late_mib <= early_mib + 3
 
 
 def test_calls_from_several_threads(tmp_path):
-    paths = [write(tmp_path / f"{seed}.parquet", rows, 5000, y=signs) for seed in range(4) for rows, signs in [noisy_classes(30_000, 5, seed)]]
+    paths = [
+        write(tmp_path / f"{seed}.parquet", rows, 5000, y=signs)
+        for seed in range(4)
+        for rows, signs in [noisy_classes(30_000, 5, seed)]
+    ]
 
     def fit(path):
         return streamopt.svm(path, label="y").upper

@@ -30,7 +30,9 @@ def test_gamma_defaults_to_scale(form):
     source = sp.csr_array(rows) if form == "sparse" else rows
     result = streamopt.svm(source, label=signs, kernel="gaussian", standardize=form == "standardised")
     rows = (rows - rows.mean(axis=0)) / rows.std(axis=0) if form == "standardised" else rows
-    assert_solves(result, oracles.kernel_svm_optimum(rbf_kernel(rows, gamma=SVC().fit(rows, signs)._gamma), signs), 1e-6)
+    assert_solves(
+        result, oracles.kernel_svm_optimum(rbf_kernel(rows, gamma=SVC().fit(rows, signs)._gamma), signs), 1e-6
+    )
 
 
 def test_a_gaussian_result_ignores_a_far_shift():

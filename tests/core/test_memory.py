@@ -45,7 +45,9 @@ def files(tmp_path_factory):
     rows = rows.astype("f4")
     table = pa.table({"x": vectors(rows), "y": signs})
     pq.write_table(table, folder / "one group.parquet")
-    pq.write_table(table, folder / "huge pages.parquet", data_page_size=2**30, max_rows_per_page=10**6, use_dictionary=False)
+    pq.write_table(
+        table, folder / "huge pages.parquet", data_page_size=2**30, max_rows_per_page=10**6, use_dictionary=False
+    )
     pq.write_table(flat(rows, y=signs), folder / "flat.parquet")
     with pa.ipc.new_file(folder / "a.arrow", table.schema) as writer:
         writer.write_table(table, 20_000)
@@ -60,12 +62,22 @@ def files(tmp_path_factory):
     write(folder / "long rows.parquet", long.astype("f4"), y=long_signs)
     text, topics = sparse_rows(150_000, 2**20)
     write(folder / "sparse.parquet", text, 50_000, y=topics)
-    lines = (f"{int(y)} " + " ".join(f"{j + 1}:0.15" for j in row) for y, row in zip(topics, text[:60_000].tolil().rows, strict=False))
+    lines = (
+        f"{int(y)} " + " ".join(f"{j + 1}:0.15" for j in row)
+        for y, row in zip(topics, text[:60_000].tolil().rows, strict=False)
+    )
     (folder / "a.svm").write_text("\n".join(lines))
     return folder
 
 
-LAYOUTS = ["one group.parquet", "huge pages.parquet", "flat.parquet", "784 columns.parquet", "long rows.parquet", "many"]
+LAYOUTS = [
+    "one group.parquet",
+    "huge pages.parquet",
+    "flat.parquet",
+    "784 columns.parquet",
+    "long rows.parquet",
+    "many",
+]
 
 
 @pytest.mark.parametrize("name", [*LAYOUTS, "a.arrow", "a.csv", "sparse.parquet"])
@@ -115,3 +127,13 @@ def test_ten_times_the_rows_take_no_more(problem, files):
         assert run.code == 0 and run.peak_mib <= 192
         peaks.append(run.peak_mib)
     assert peaks[1] <= peaks[0] + 12
+
+
+@pytest.mark.parametrize(
+    "line",
+    ["ball --exclude y", "svm --label y", "svm --label y --hard", "ball --exclude y --kernel gaussian --nu 0.01"],
+)
+def test_many_workers(line, files):
+    verb, *options = line.split()
+    run = command(verb, files / "many", *options, "--workers", 64, "--memory", "400MiB", "--max-time", 4)
+    assert run.code in (0, 3) and run.peak_mib <= 400

@@ -38,7 +38,9 @@ def test_balanced_classes_with_one_too_rare_for_the_sample():
     labels = np.where(signs > 0, "a", "b")
     labels[[5, 70_000]] = "c"
     result = streamopt.svm(rows, label=labels, class_weight="balanced")
-    weights = len(labels) / 3 / np.select([labels == name for name in "abc"], [np.sum(labels == name) for name in "abc"])
+    weights = (
+        len(labels) / 3 / np.select([labels == name for name in "abc"], [np.sum(labels == name) for name in "abc"])
+    )
     optima = [oracles.svm_optimum(rows, np.where(labels == name, 1, -1), weights=weights) for name in "abc"]
     assert_solves(result, sum(optima))
     assert result.model.coef.shape == (3, 4) and list(result.model.classes) == ["a", "b", "c"]
@@ -174,6 +176,8 @@ def test_a_warm_start_that_does_not_fit():
     rows, signs = noisy_classes(100, 3)
     earlier = streamopt.svm(rows, label=signs)
     with pytest.warns(streamopt.StreamoptWarning, match="starts afresh"):
-        assert_solves(streamopt.svm(rows[:, :2], label=signs, warm_start=earlier), oracles.svm_optimum(rows[:, :2], signs))
+        assert_solves(
+            streamopt.svm(rows[:, :2], label=signs, warm_start=earlier), oracles.svm_optimum(rows[:, :2], signs)
+        )
     with pytest.raises(streamopt.OptionError, match="same problem"):
         streamopt.ball(rows, warm_start=earlier)

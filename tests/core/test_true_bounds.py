@@ -18,7 +18,10 @@ OTHER_METHODS = [
     ("svm", "coreset"),
     ("svm", "coordinate"),
     *((kind, "sketch") for kind in ("ball", "hard", "svm", "qp")),
-    *((kind, "sublinear") for kind in ("ball", "hard", "svm", "qp", "game", "kernel ball", "kernel hard", "kernel svm")),
+    *(
+        (kind, "sublinear")
+        for kind in ("ball", "hard", "svm", "qp", "game", "kernel ball", "kernel hard", "kernel svm")
+    ),
 ]
 
 

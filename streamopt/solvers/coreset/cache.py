@@ -18,9 +18,8 @@ class CachedSpan:
         count = len(span.diagonal)
         self._span, self._slots, self._used = span, np.full(count, -1), 0
         self.diagonal, self.omits_constant = span.diagonal, span.omits_constant
-        self._columns = np.empty(
-            (int(max(0, min(count, most_bytes / (4 * count) - 3 * _COLUMNS_AT_ONCE))), count), "f4"
-        )
+        room = most_bytes / (4 * count) - 3 * _COLUMNS_AT_ONCE
+        self._columns = np.empty((int(max(0, min(count, room))), count), np.float32)
 
     @property
     def nbytes(self) -> int:

@@ -32,7 +32,7 @@ class Room:
     @classmethod
     def of(cls, total: float, linear: bool, workers: int) -> "Room":
         subset = min(_MOST_SUBSET, int(math.sqrt(_GRAM_SHARE * total / (8 * MATRICES))))
-        rest = total - 8 * MATRICES * subset**2 - min(_TILE_BYTES, total / 4)
+        rest = total - 8 * MATRICES * subset**2 - min(_TILE_BYTES * max(1, workers // 2), total / 4)
         # A kernel's points, the best and the next, have their own copies of the rows.
         return cls(max(subset, 16), rest, 3 if linear else 4, workers)
 

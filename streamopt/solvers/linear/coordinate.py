@@ -194,7 +194,9 @@ def team_of_coordinate(job: Job, parts: Sequence[SoftMargin], space: Space, answ
     shuffle = Shuffle(facts, window, at_once * (each + values) <= room, job.search.seed)
     if not shuffle.values_fit and plan.demand.scratch is None:
         plan.require(answers + each + values + 3 * window, f"for {facts.rows:,} rows", "allow a --spool")
-    pairs = (for_relief - plan.workers * plan.batch_bytes // 2) // at_once // (8 * space.dim) - working_vectors(plan.workers)
+    pairs = (for_relief - plan.workers * plan.batch_bytes // 2) // at_once // (8 * space.dim) - working_vectors(
+        plan.workers
+    )
     solvers = [Coordinate(part, space, shuffle, job, pairs) for part in parts]
     job.begin(solvers, None)
     return job.team("coordinate", solvers, at_once)

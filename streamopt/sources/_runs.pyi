@@ -1,0 +1,3 @@
+from streamopt.base.arrays import Array, Ints
+
+def read_runs(descriptor: int, offsets: Ints, out: Array) -> None: ...
