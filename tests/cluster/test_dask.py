@@ -5,6 +5,8 @@ import logging
 import os
 import signal
 import socket
+import subprocess
+import sys
 import threading
 import time
 import warnings
@@ -14,6 +16,7 @@ import numpy as np
 import oracles
 import pyarrow as pa
 import pyarrow.csv
+import pyarrow.feather
 import pytest
 import scipy.sparse as sp
 
@@ -110,6 +113,22 @@ def test_text_files_by_relative_paths(client, tmp_path, monkeypatch):
         columns = {"a": matrix[rows, 0], "b": matrix[rows, 1], "y": np.where(signs[rows] > 0, "yes", "no")}
         pyarrow.csv.write_csv(pa.table(columns), f"{part}.csv")
     kit.assert_solves(streamopt.svm("*.csv", label="y", executor=client), oracles.svm_optimum(matrix, signs))
+
+
+@pytest.mark.parametrize("suffix", ["npy", "arrow", "svm"])
+def test_other_formats_in_hive_folders_on_two_threads(client, tmp_path, suffix):
+    matrix = kit.noisy_classes(200, 3)[0]
+    for part in range(2):
+        (folder := tmp_path / f"day={part}").mkdir()
+        rows, path = matrix[part::2], folder / f"rows.{suffix}"
+        if suffix == "npy":
+            np.save(path, rows)
+        elif suffix == "arrow":
+            pyarrow.feather.write_feather(pa.table({"x": kit.vectors(rows)}), path)
+        else:
+            path.write_text("".join("1 1:{} 2:{} 3:{}\n".format(*row) for row in rows))
+    result = streamopt.ball(tmp_path, executor=client, workers=2)
+    kit.assert_solves(result, oracles.ball_radius(oracles.centred_gram(matrix)), 1e-6)
 
 
 def test_wide_sparse_rows_take_the_mergeable_method(client, tmp_path):
@@ -250,8 +269,9 @@ def test_an_address_where_no_scheduler_answers(files, monkeypatch):
 
 def test_the_command_takes_an_address(client, files):
     folder, matrix, signs = files
-    run = kit.command("svm", ".", "--label", "y", "--scheduler", client.scheduler.address, "--json", cwd=folder)
-    assert run.code == 0 and not run.stderr
+    flags = "--scheduler", client.scheduler.address, "--memory", "256MiB", "--json"
+    run = kit.command("svm", ".", "--label", "y", *flags, cwd=folder)
+    assert run.code == 0 and not run.stderr and run.peak_mib < 256
     assert run.json["lower"] <= oracles.svm_optimum(matrix, signs) * (1 + 1e-9) <= run.json["upper"] * (1 + 2e-9)
 
 
@@ -265,3 +285,21 @@ def test_a_run_leaves_nothing_on_the_workers(client, files):
         streamopt.svm(files[0], label="y", executor=client, progress=lambda _: during.append(client.run(open_spools)))
     assert not os.path.isdir("/proc/self/fd") or all(during[-1].values())
     until(lambda: not any(client.has_what().values()) and not any(client.run(open_spools).values()))
+    script = "import os, sys, streamopt; streamopt.svm(sys.argv[1], label='y', executor=sys.argv[2], progress={})"
+    dying = script.format("lambda now: now.passes > 1 and os.kill(os.getpid(), 9)")
+    assert subprocess.run([sys.executable, "-c", dying, files[0], client.scheduler.address]).returncode == -9
+    until(lambda: not any(client.has_what().values()) and not any(client.run(open_spools).values()))
+
+
+def test_a_worker_may_retire_between_passes(client, files):
+    """This is last, because the worker does not come back."""
+    folder, matrix, signs = files
+    leaving = [min(client.nthreads())]
+
+    def retire(now):
+        if now.upper is not None and leaving:
+            client.retire_workers([leaving.pop()])
+
+    result = streamopt.svm(folder, label="y", tol=1e-9, executor=client, progress=retire)
+    kit.assert_solves(result, oracles.svm_optimum(matrix, signs))
+    assert len(client.nthreads()) == WORKERS - 1

@@ -51,6 +51,9 @@ class SparkFeed(ClusterFeed):
         try:
             self._records = _decoded(table, dataset.encoding, plan.batch_bytes)
             count = self._records.getNumPartitions()
+            if plan.demand.wants_spool:
+                # Python reads its own pickles of bytes several times faster than the JVM's.
+                self._records = self._records.map(tuple)
         except Exception as error:  # planning runs the shuffles of the caller's query
             raise spark_failure(error) from error
         table.parts = dataset.tables[0].parts = [Part(None, 1)] * count
