@@ -117,7 +117,8 @@ class SparkFeed(ClusterFeed):
         if (error := outcome.exception()) is None:
             return outcome.result()
         if self.stop.reason:
-            return replace(self._heard_of.value, complete=False)
+            so_far: Report = self._heard_of.value
+            return replace(so_far, complete=False)
         raise spark_failure(error) from error
 
 
