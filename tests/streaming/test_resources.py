@@ -116,6 +116,26 @@ def test_a_vector_too_large_for_the_budget(tmp_path):
     assert sampled.model is None and 1 + np.sum(sampled.support.weights**2) <= sampled.upper**2
 
 
+def test_an_l2_svm_whose_later_vectors_outgrow_the_budget_returns_the_one_that_closed_the_gap():
+    random, rows, each = np.random.default_rng(0), 600, 600
+    indices = np.sort(1 + random.choice(2**30, (rows, each), replace=False), axis=1)
+    values = np.full((rows, each), each**-0.5)
+    indices[:, 0], values[:, 0] = 0, np.where(np.arange(rows) % 10, 1, -1)
+    matrix = sp.csr_array((values.ravel(), indices.ravel(), np.arange(rows + 1) * each))
+    options = {**SKETCH, "eps": 0.2, "verify": "sampled", "signed": True}
+    tight, roomy = (streamopt.svm(matrix, memory=memory, **options) for memory in ("48MiB", "512MiB"))
+    assert tight.status == "optimal" and roomy.upper < tight.upper and "--memory" in tight.advice
+    assert tight.model is not None and streamopt.verify(tight, matrix).ok
+
+
+def test_a_sketch_too_coarse_for_eps_stops_at_the_memory_limit():
+    matrix, signs = leaning(300, 8)
+    result = streamopt.svm(matrix, verify="sampled", memory="48MiB", **MARGIN | {"label": signs, "eps": 0.005})
+    assert result.status == "memory_limit" and result.model is not None
+    assert result.gap < 0.25 and result.usage.state_bytes < 24 * 2**20
+    kit.assert_brackets(result, streamopt.svm(matrix, label=signs, hard=True, intercept=False).lower, 1e-4)
+
+
 def test_auto_turns_to_the_sketches_and_keeps_the_budget(tmp_path):
     matrix, signs = leaning(2000, 32)
     path = kit.write(tmp_path / "a.parquet", spread_out(matrix, 2**40), 500, y=signs)

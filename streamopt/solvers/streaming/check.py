@@ -33,7 +33,8 @@ _COARSEST = 0.5
 class Check:
     """A check under way. Its point is `length` times the support's combination, with this `offset`.
 
-    With `error` and `failure` it is sampled: they are the eps and delta of its `sketch`.
+    With `error` and `failure` it is sampled: they are the eps and delta of its `sketch`. If the budget made the
+    sketch coarser than it should be, `least_gap` is about the gap that its error alone leaves.
     """
 
     support: Support
@@ -41,7 +42,7 @@ class Check:
     stage: str = "sum"
     error: float = 0.0
     failure: float = 0.0
-    coarsened: bool = False
+    least_gap: float = 0.0
     sketch: bytes = b""
     vector: Vector | None = None
     length: float = 1.0
@@ -79,7 +80,7 @@ class Checker:
             8 * copies * math.prod(ThorupZhang.shape_for(_COARSEST, failure)) / self.room.working
         )
         error = min(_COARSEST, max(wanted, finest, 1e-3))
-        return Check(support, number, error=error, failure=failure, coarsened=error > wanted)
+        return Check(support, number, error=error, failure=failure, least_gap=error * cost * (error > wanted))
 
     def fold(self, check: Check) -> Fold[Any]:
         """The pass that `check.stage` calls for."""

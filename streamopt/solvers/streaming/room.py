@@ -53,8 +53,8 @@ class Room:
             draws //= 2
         schedule = _schedule(job, tuning, draws)
         plan.require(models + need(schedule) if explicit else need(schedule) / 0.59, "for the sketches")
-        # Checks by sketch or by sparse sum have no known size, so they are left plenty.
-        ample = 0 if explicit and job.search.verify == "exact" else 64 * MIB
+        # The size of a check's sketch depends on the search, so this is a generous guess for its copies.
+        ample = 0 if job.search.verify == "exact" else (workers + 3) * 8 * MIB * (0.1 / max(job.search.eps, 1e-3)) ** 2
         at_once = max(1, min(parts, int((total - models) / max(need(schedule), ample))))
         share = (total - models) / at_once
         working = share * (1 - _HISTORY_SHARE)

@@ -39,6 +39,8 @@ class StreamState(State):
     position: Position
     check: Check | None = None
     kept: Check | None = None
+    # The check that closed an L2-SVM's gap, before the search turned to the loss.
+    closing: Check | None = None
     checks: int = 0
     next_check: int = 1
     # The status and advice to end with, once the vector is built.
@@ -47,7 +49,7 @@ class StreamState(State):
     @property
     def nbytes(self) -> int:
         """All but the written-out vectors, which only exact verification and the returned model use."""
-        checks = [(check.support, check.sketch) for check in (self.check, self.kept) if check]
+        checks = [(check.support, check.sketch) for check in (self.check, self.kept, self.closing) if check]
         return held_bytes([self.position, self.best.support, checks])
 
 
@@ -166,7 +168,7 @@ class Streaming(Solver):
         if self._gap(best) <= eps:
             if isinstance(problem, SoftMargin) and self._unresolved_margin() is not None and state.largest:
                 state.position = Position(math.sqrt(state.largest), cost=state.position.cost, descending=True)
-                state.next_check = 4
+                state.next_check, state.closing = 4, state.kept
                 return None
             return "optimal", ""
         if isinstance(problem, HardMargin) and check.dual <= eps / 2 * state.position.unit:
@@ -175,7 +177,8 @@ class Streaming(Solver):
             zero = best.point and Point(best.point.vector.scaled(0.0))
             state.best = replace(self._checker.solution(state.kept), point=zero)
             return "optimal", ""
-        if self._is_full or (check.coarsened and rounds > 10 / eps):
+        too_coarse = eps < check.least_gap and latest_gap < 2 * check.least_gap
+        if self._is_full or too_coarse or (check.least_gap and rounds > 10 / eps):
             return "memory_limit", _NO_ROOM
         # The gap falls no faster than 1 / rounds, so an earlier check would be wasted. Sampled ones cost most.
         state.next_check = math.ceil(rounds * min(2, max(1.4 if check.error else 1.15, latest_gap / eps)))
@@ -196,8 +199,18 @@ class Streaming(Solver):
         state = self.state
         if state.ending is None:
             return
+        if state.best.point is None and state.kept and state.closing and state.kept.number > state.closing.number:
+            # With no vector, the support must be the whole answer, as it was at that check.
+            state.kept, state.closing = state.closing, None
+            state.ending = "optimal", "The search found a better vector that does not fit: raise --memory to get it."
+            state.best, state.check = self._checker.solution(state.kept), replace(state.kept, stage="build")
+            return
         status, advice = state.ending
-        notes = [advice or self._caveat(), _UNBUILT if state.best.point is None and state.kept else ""]
+        notes = [
+            self._caveat() * (status == "optimal"),
+            advice,
+            _UNBUILT if state.best.point is None and state.kept else "",
+        ]
         self.finish(status, " ".join(filter(None, notes)))
 
     def _caveat(self) -> str:
