@@ -13,8 +13,6 @@ from streamopt.cli.main import build_parser
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-# Its examples need Java, so the tests of Spark run them.
-RUN_ELSEWHERE = {"clusters.md"}
 
 
 def script_of(page):
@@ -28,9 +26,7 @@ def script_of(page):
     return "\n".join(parts)
 
 
-@pytest.mark.parametrize(
-    "page", [p for p in PAGES if script_of(p) and p.name not in RUN_ELSEWHERE], ids=lambda p: p.name
-)
+@pytest.mark.parametrize("page", [p for p in PAGES if script_of(p)], ids=lambda p: p.name)
 def test_examples_run(page, tmp_path):
     (tmp_path / "example.py").write_text(script_of(page))
     done = subprocess.run([sys.executable, "example.py"], cwd=tmp_path, capture_output=True, text=True)

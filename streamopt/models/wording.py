@@ -5,7 +5,7 @@ from streamopt.problems.margin import HardMargin
 
 _GOALS = {"ball": "smallest radius", "svm": "lowest loss", "qp": "lowest value", "game": "value of the game"}
 _STOPS = {
-    "pass_limit": "Stopped at the last useful or allowed pass",
+    "pass_limit": "Stopped short",
     "time_limit": "Stopped at the time limit",
     "memory_limit": "Stopped at the memory limit",
     "interrupted": "Interrupted",

@@ -14,7 +14,7 @@ from streamopt.problems.ball import Ball
 from streamopt.problems.gathering import SupportRows
 from streamopt.problems.implicit_dual import ImplicitDual
 from streamopt.problems.margin import Classifier, HardMargin, SoftMargin
-from streamopt.problems.problem import Problem, Solution, Support
+from streamopt.problems.problem import Solution, Support
 from streamopt.problems.vectors import Explicit
 from streamopt.rows import Block
 from streamopt.runs.session import Session
@@ -75,12 +75,12 @@ def verify(fit: Fit, source: Any, settings: Settings, beside: Mapping[str, Any])
         bounds = problem.bounds(solutions)
         dual_side = int(problem.maximises)
         searchable = isinstance(problem, Ball | Classifier) and not any(t.one_shot for t in dataset.tables)
-        if searchable and not faults and _short(problem, bounds, recorded) == [dual_side]:
+        if searchable and not faults and _short(fit, bounds, recorded) == [dual_side]:
             found = _search(fit, dataset, session, recorded)
             bounds = (bounds[0], found[1] or bounds[1]) if dual_side else (found[0] or bounds[0], bounds[1])
     except Halt as halt:
         raise KeyboardInterrupt from halt
-    for side in _short(problem, bounds, recorded):
+    for side in _short(fit, bounds, recorded):
         name, proved = (("lower", "upper")[side], "none" if bounds[side] is None else f"only {bounds[side]:.9g}")
         faults.append(f"The recorded {name} bound is {recorded[side]:.9g}, but this data bears out {proved}.")
     return Verification(*bounds, *recorded, rows, tuple(faults))
@@ -146,7 +146,7 @@ def _search(fit: Fit, dataset: Dataset, session: Session, recorded: Bounds) -> B
     def decided(bounds: Bounds) -> bool:
         goal, rival = recorded[side], bounds[1 - side]
         refuted = goal is not None and rival is not None and (rival > goal if side else rival < goal)
-        return refuted or side not in _short(problem, bounds, recorded)
+        return refuted or side not in _short(fit, bounds, recorded)
 
     with session.open(dataset) as scheduler:
         search = Search(method=choice.methods_for(problem)[0], tol=_SLACK / 10)
@@ -160,13 +160,13 @@ def _search(fit: Fit, dataset: Dataset, session: Session, recorded: Bounds) -> B
         return team.bounds()
 
 
-def _short(problem: Problem, bounds: Bounds, recorded: Bounds) -> list[int]:
+def _short(fit: Fit, bounds: Bounds, recorded: Bounds) -> list[int]:
     """The sides, 0 for lower and 1 for upper, on which `bounds` are weaker than the recorded ones."""
     known = [value for value in recorded if value is not None] or [0.0]
-    slack = _SLACK * problem.scale(known[0], known[-1])
-    if not problem.kernel.is_linear:
-        # A thin margin is a small difference of kernel values, whose rounding makes up much of the gap.
-        slack = max(slack, min(1000 * slack, (known[-1] - known[0]) / 100))
+    vectors = [solution.point.vector for solution in fit.solutions if solution.point]
+    # A kernel's thin margin is a small difference of large values, whose rounding depends on their order.
+    rounding = max(vector.rounding / max(vector.squared_norm, 100 * vector.rounding, 1e-300) for vector in vectors)
+    slack = (_SLACK + rounding) * fit.problem.scale(known[0], known[-1])
     short = []
     for side, (found, goal) in enumerate(zip(bounds, recorded, strict=True)):
         if goal is not None and (found is None or not (found - goal if side else goal - found) <= slack):

@@ -25,7 +25,8 @@ from streamopt.solvers.solver import STALLED, Solver, State
 
 _SHORTER_STEPS = np.array([0.75, 0.5, 0.35, 0.25, 1 / 8, 1 / 16, 1 / 64, 1 / 256])
 _MOST_IDLE = 8
-_MOST_SAMPLE_STEPS = 200
+_MOST_STEPS = 300
+_IF_SEPARABLE = " For a huge -C on separable rows, use --hard or --method coreset."
 _SAMPLE_ACCURACY = 0.01
 _ROWS_PER_COLUMN = 100
 
@@ -47,6 +48,7 @@ class NewtonState(State):
     # If positive, the next pass gathers what the curvature bound needs.
     firmness: float = 0.0
     idle: int = 0
+    steps: int = 0
 
 
 @dataclass
@@ -119,7 +121,7 @@ class Newton(Solver):
         if sample is None:
             return
         if len(sample) == facts.rows:
-            pilot = self._pilot(sample, 1.0, 0.0, _MOST_SAMPLE_STEPS)
+            pilot = self._pilot(sample, 1.0, 0.0, _MOST_STEPS)
             state.trial = state.trial if pilot.base is None else pilot.base
             state.best = Solution(self._space.point(state.trial), dual=pilot.best.dual or 0.0)
             return
@@ -128,7 +130,7 @@ class Newton(Solver):
         for piece in (*pieces, sample):
             # Each row stands for many, but a thin sample would overfit at their full weight.
             weight = facts.rows / len(piece) * (min(1.0, len(sample) / plenty) ** 2)
-            pilot = self._pilot(piece, weight, _SAMPLE_ACCURACY, _MOST_SAMPLE_STEPS if warm is None else 1)
+            pilot = self._pilot(piece, weight, _SAMPLE_ACCURACY, _MOST_STEPS if warm is None else 1)
             state.trial = pilot.trial if warm is None else state.trial
         state.rough = pilot.rough and self._is_well_conditioned(pilot.hessian)
         # A lower cost shrinks the optimum at most in proportion, and more rows never shrink it.
@@ -165,9 +167,11 @@ class Newton(Solver):
         state.idle = (
             0 if state.best.gap < 0.999 * before.gap or value < (1 - 1e-9) * state.base_value else state.idle + 1
         )
-        if problem.is_solved(state.best, self._tol) or state.idle > _MOST_IDLE:
+        state.steps += 1
+        solved = problem.is_solved(state.best, self._tol)
+        if solved or state.idle > _MOST_IDLE or state.steps >= _MOST_STEPS:
             state.hessian, state.base = None, state.trial
-            self.finish(*(("optimal",) if state.idle <= _MOST_IDLE else ("pass_limit", STALLED)))
+            self.finish(*(("optimal",) if solved else ("pass_limit", STALLED + _IF_SEPARABLE)))
         elif value <= state.base_value * (1 + ROUNDING) and math.isfinite(value):
             self._accept(value, gradient, summary.hessian.total())
         else:
