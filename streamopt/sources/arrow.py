@@ -65,8 +65,14 @@ def matrix_type(kind: pa.DataType) -> np.dtype[np.generic] | None:
     """The NumPy type of a fixed-size list's values, if they are stored as NumPy would store them."""
     kind = kind.storage_type if isinstance(kind, pa.BaseExtensionType) else kind
     if types.is_fixed_size_list(kind) and (types.is_integer(kind.value_type) or types.is_floating(kind.value_type)):
-        return raw_values(pa.nulls(0, kind.value_type)).dtype
+        return numpy_type(kind.value_type)
     return None
+
+
+def numpy_type(kind: pa.DataType) -> np.dtype[np.generic]:
+    """That of an integer or float type."""
+    letter = "f" if types.is_floating(kind) else "i" if types.is_signed_integer(kind) else "u"
+    return np.dtype(f"{letter}{kind.byte_width}")
 
 
 def nulls(array: pa.Array) -> Mask | None:
@@ -81,8 +87,7 @@ def raw_values(array: pa.Array) -> Array:
     kind = array.type
     if types.is_boolean(kind):
         return _bits(array, 1)
-    letter = "f" if types.is_floating(kind) else "i" if types.is_signed_integer(kind) else "u"
-    dtype = np.dtype(f"{letter}{kind.byte_width}")
+    dtype = numpy_type(kind)
     if not len(array):
         return np.empty(0, dtype)
     return np.frombuffer(array.buffers()[1], dtype, len(array), array.offset * dtype.itemsize)

@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 
 from streamopt.base.archive import stored
-from streamopt.base.arrays import Array, Floats, Ints, find_sorted
+from streamopt.base.arrays import Array, Floats, Ints
 from streamopt.base.errors import InputError
 from streamopt.rows import Block, DenseRows, Rows, SparseRows
-from streamopt.sources.labels import label_key
+from streamopt.sources.labels import label_key, look_up
 
 NUMBER, VECTOR, SPARSE, CATEGORY, TEXT = "number", "vector", "sparse", "category", "text"
 
@@ -107,11 +107,10 @@ class Encoding:
     def finish(self, raw: Block) -> Block:
         block = raw.with_rows(self._finish_rows(raw.rows))
         if raw.labels is not None:
-            keys, order = self._class_keys
-            places, known = find_sorted(keys, raw.labels)
-            if not known.all():
+            block.labels = look_up(*self._class_keys, raw.labels)
+            if block.labels is None:
                 raise InputError(f"Column {self.label!r} has a class that the model was not trained on.")
-            block.labels = order[places]
+
             if self.class_weights is not None:
                 factors = self.class_weights[block.labels]
                 block.weights = factors if raw.weights is None else factors * raw.weights

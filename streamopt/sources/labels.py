@@ -9,7 +9,7 @@ import pyarrow as pa
 
 from streamopt.base.arrays import Ints, Mask, distinct
 from streamopt.base.errors import InputError, listing
-from streamopt.sources import arrow
+from streamopt.sources import _keys, arrow
 from streamopt.sources.limits import check_class_count
 
 
@@ -33,13 +33,22 @@ def read_labels(array: pa.Array, column: str) -> tuple[Ints, dict[int, Any], Mas
             absent = ~np.isfinite(numbers) if absent is None else absent | ~np.isfinite(numbers)
         found = distinct(numbers if absent is None else numbers[~absent])
         check_class_count(len(found), column)
-        values, codes = found.tolist(), np.searchsorted(found, numbers)
+        values = found.tolist()
+        if numbers.dtype.kind in "ib" or (numbers.dtype.kind == "u" and numbers.itemsize < 8):
+            return numbers.astype(np.int64), {int(value): value for value in values}, absent  # each is its own key
+        codes = np.searchsorted(found, numbers)
     else:
         encoded = array.cast(pa.large_string()).dictionary_encode()
         check_class_count(len(encoded.dictionary), column)
         values, codes = encoded.dictionary.to_pylist(), arrow.raw_values(encoded.indices)
     keys = [label_key(value) for value in values]
     return (np.array([*keys, 0], np.int64).take(codes, mode="clip"), dict(zip(keys, values, strict=True)), absent)
+
+
+def look_up(keys: Ints, answers: Ints, wanted: Ints) -> Ints | None:
+    """For each of `wanted`, the answer at its place among the sorted `keys`; None if one is not among them."""
+    found = np.empty(len(wanted), np.int64)
+    return found if not len(wanted) or (len(keys) and _keys.look_up(keys, answers, wanted, found)) else None
 
 
 def sorted_classes(values: Iterable[Any], column: str | None) -> list[Any]:

@@ -2,7 +2,7 @@
 
 import contextlib
 import threading
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import astuple, replace
 from typing import Any
 
@@ -15,13 +15,15 @@ from streamopt.base.sizes import MIB
 from streamopt.sources import arrow
 from streamopt.sources.files import CountingReader, File
 from streamopt.sources.parquet_layout import COLUMN_BATCH_ROWS, READ_BUFFER, Layout
+from streamopt.sources.parquet_lists import ListColumn, has_shortcut
+from streamopt.sources.parquet_pages import Unusual
 from streamopt.sources.staging import NumberColumns, staged
 from streamopt.sources.table import ROW_OVERHEAD, Footprint, Part, Request, Table
 
 _LEAST_PART_BYTES = 4 * MIB
+_FEW_OTHERS = 3
 _PACKED = "\0packed "
 _LEAST_PACKED_COLUMNS, _LEAST_PACKED_ROWS = 16, 8192
-Batches = Callable[[list[int], int], Iterator[pa.RecordBatch]]
 
 
 class FooterCache:
@@ -48,6 +50,49 @@ class FooterCache:
         if self._schema is None or not self._schema.equals(schema):
             self._schema = schema
         return self._schema
+
+
+class RowGroups:
+    """Some row groups of an open file. Calling it gives batches of these leaf columns."""
+
+    def __init__(self, reader: CountingReader, footer: pq.FileMetaData, groups: list[int]) -> None:
+        self._reader, self._footer, self._groups = reader, footer, groups
+        self._parquet = _open(reader, footer)
+
+    def __call__(self, leaves: list[int], size: int) -> Iterator[pa.RecordBatch]:
+        yield from self._parquet.iter_batches(size, self._groups, leaves, use_threads=False)
+
+    def by_shortcut(
+        self, lists: dict[pa.Field, list[int]], leaves: list[int], rows: int, size: int
+    ) -> Iterator[pa.RecordBatch]:
+        """The same, but `lists` are decoded without pyarrow for as long as they are ordinary."""
+        done, others = 0, sorted(set(leaves).difference(*lists.values()))
+        # With no levels to unpack, a list's batch takes half the room.
+        step = size * (2 if len(others) <= _FEW_OTHERS and self._are_numbers(others) else 1)
+        with contextlib.suppress(Unusual):
+            for batch in self._beside(lists, self(others, step) if others else None, rows, step):
+                done += len(batch)
+                yield batch
+            return
+        for batch in self(leaves, size):
+            if len(batch) > done:
+                yield batch.slice(done)
+            done = max(0, done - len(batch))
+
+    def _beside(
+        self, lists: dict[pa.Field, list[int]], others: Iterator[pa.RecordBatch] | None, rows: int, step: int
+    ) -> Iterator[pa.RecordBatch]:
+        columns = [ListColumn(self._reader, self._footer, self._groups, f.type, at) for f, at in lists.items()]
+        for batch in others or (None for _ in range(0, rows, step)):
+            count = min(step, rows) if batch is None else len(batch)
+            arrays, fields = ([], []) if batch is None else (batch.columns, list(batch.schema))
+            arrays += [column.take(count) for column in columns]
+            rows -= count
+            yield pa.RecordBatch.from_arrays(arrays, schema=pa.schema([*fields, *lists]))
+
+    def _are_numbers(self, leaves: list[int]) -> bool:
+        columns = [self._footer.schema.column(leaf) for leaf in leaves]
+        return all(not c.max_repetition_level and "BYTE_ARRAY" not in c.physical_type for c in columns)
 
 
 class ParquetTable(Table):
@@ -94,11 +139,7 @@ class ParquetTable(Table):
     def read(self, part: int, request: Request) -> Iterator[pa.RecordBatch]:
         rows, step = self.parts[part].rows or 0, request.batch_rows(self.footprint(request.columns, False))
         with self._reading(), self._file.open(request.count_bytes) as reader:
-            parquet = _open(reader, self._footers.footer(self._file, reader))
-
-            def batches(leaves: list[int], size: int) -> Iterator[pa.RecordBatch]:
-                yield from parquet.iter_batches(size, self._groups[part], leaves, use_threads=False)
-
+            batches = RowGroups(reader, self._footers.footer(self._file, reader), self._groups[part])
             read = self._packed_batches if request.columns[0].startswith(_PACKED) else self._plain_batches
             for batch in read(batches, rows, step, request):
                 rows -= len(batch)
@@ -106,15 +147,21 @@ class ParquetTable(Table):
         if rows:
             raise self._damaged()
 
-    def _plain_batches(self, batches: Batches, rows: int, step: int, request: Request) -> Iterator[pa.RecordBatch]:
-        bands, in_memory = self._layout(request.columns).bands(request.buffer_bytes, rows)
+    def _plain_batches(self, batches: RowGroups, rows: int, step: int, request: Request) -> Iterator[pa.RecordBatch]:
+        layout = self._layout(request.columns)
+        bands, in_memory = layout.bands(request.buffer_bytes, rows)
         if len(bands) == 1:
-            return batches(bands[0], step)
+            lists = {
+                self.schema.field(name): layout.leaves[layout.owners == place].tolist()
+                for place, name in enumerate(request.columns)
+                if has_shortcut(self.schema.field(name).type)
+            }
+            return batches.by_shortcut(lists, bands[0], rows, step) if lists else batches(bands[0], step)
         # A band is narrow, so it is decoded several batches at a time.
         reads = [batches(band, step * max(1, len(bands) // 2)) for band in bands]
         return staged(reads, step, None if in_memory else request.scratch)
 
-    def _packed_batches(self, batches: Batches, rows: int, step: int, request: Request) -> Iterator[pa.RecordBatch]:
+    def _packed_batches(self, batches: RowGroups, rows: int, step: int, request: Request) -> Iterator[pa.RecordBatch]:
         numbers, others = self._split(request.columns)
         layout, dtype = self._layout(numbers), self._number_type(numbers)
         in_memory = request.buffer_bytes >= self.footprint(request.columns, False).buffer_bytes

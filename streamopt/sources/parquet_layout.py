@@ -13,6 +13,7 @@ import pyarrow.parquet as pq
 from streamopt.base.arrays import Floats, Ints
 from streamopt.base.sizes import KIB, MIB
 from streamopt.sources.files import CountingReader
+from streamopt.sources.parquet_pages import unpacked_size
 from streamopt.sources.table import ROW_OVERHEAD, Footprint, Part
 
 READ_BUFFER = 16 * KIB
@@ -121,7 +122,7 @@ def _buffer_bytes(reader: CountingReader, chunk: pq.ColumnChunkMetaData, row_byt
     if size > 128 * KIB:
         dictionary = _dictionary_bytes(reader, chunk)
         # A page ends with a row. Some writers, DuckDB among them, put a whole row group in one.
-        first_page = _page_bytes(reader, chunk.data_page_offset) or size
+        first_page = unpacked_size(reader, chunk.data_page_offset) or size
         page = min(size, max(_USUAL_PAGE + row_bytes, 1.25 * first_page, dictionary))
     elif chunk.has_dictionary_page:
         dictionary = size
@@ -132,7 +133,7 @@ def _buffer_bytes(reader: CountingReader, chunk: pq.ColumnChunkMetaData, row_byt
 
 def _dictionary_bytes(reader: CountingReader, chunk: pq.ColumnChunkMetaData) -> int:
     offset = chunk.dictionary_page_offset if chunk.has_dictionary_page else None
-    return _page_bytes(reader, offset) if offset else 0
+    return unpacked_size(reader, offset) if offset else 0
 
 
 def _text_width(reader: CountingReader, chunk: pq.ColumnChunkMetaData) -> float:
@@ -143,20 +144,3 @@ def _text_width(reader: CountingReader, chunk: pq.ColumnChunkMetaData) -> float:
     longest = max((len(value) for value in extremes if isinstance(value, bytes)), default=0)
     unknown = min(_dictionary_bytes(reader, chunk), 4 * KIB) if not longest else 0
     return float(8 + max(stored, longest, unknown))
-
-
-def _page_bytes(reader: CountingReader, offset: int) -> int:
-    """The unpacked size of the page at `offset`, or 0 if its header is not as expected.
-
-    A header is a Thrift compact struct that opens with two 32-bit fields: the page's type, then this.
-    """
-    reader.seek(max(0, offset))
-    header = reader.read(8)
-    if len(header) < 8 or header[0] != 0x15 or header[2] != 0x15:
-        return 0
-    zigzag = 0
-    for place, byte in enumerate(header[3:]):
-        zigzag |= (byte & 0x7F) << (7 * place)
-        if byte < 0x80:
-            break
-    return zigzag >> 1

@@ -1,0 +1,3 @@
+from streamopt.base.arrays import Ints
+
+def look_up(keys: Ints, answers: Ints, wanted: Ints, out: Ints) -> bool: ...
