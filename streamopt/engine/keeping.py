@@ -77,7 +77,15 @@ class Sampled:
     kept: Kept
     first_of_class: dict[int, Block] = field(default_factory=dict)
 
+    waiting: list[Block] = field(default_factory=list)
+
+    def flush(self) -> None:
+        if self.waiting:
+            block, self.waiting = Block.stack(self.waiting), []
+            self.kept.offer(block, np.zeros(len(block)))
+
     def release(self) -> Block | None:
+        self.flush()
         sample = self.kept.release()
         if sample is None or sample.labels is None:
             return sample or next(iter(self.first_of_class.values()), None)
@@ -104,8 +112,13 @@ class Sample(Fold[Sampled]):
         return Sampled(Kept(Reservoir(self._size, seed=self._seed), self._most_bytes))
 
     def absorb(self, summary: Sampled, block: Block) -> Sampled:
-        eligible = None if self._cutoff is None else self._scrambled(block.ids) < self._cutoff
-        summary.kept.offer(block, np.zeros(len(block)), eligible)
+        if self._cutoff is None:
+            summary.kept.offer(block, np.zeros(len(block)))
+        elif len(lucky := np.flatnonzero(self._scrambled(block.ids) < self._cutoff)):
+            summary.waiting.append(block.take(lucky))
+            # The reservoir's cost is mostly for each call, not for each row.
+            if len(summary.waiting) >= 16 or summary.waiting[-1].nbytes > self._most_bytes / 64:
+                summary.flush()
         if self._every_class and block.notes is not None:
             for key in block.notes.label_values.keys() - summary.first_of_class.keys():
                 members = block.labels == key
@@ -115,6 +128,7 @@ class Sample(Fold[Sampled]):
         return summary
 
     def merge(self, left: Sampled, right: Sampled) -> Sampled:
+        right.flush()
         left.kept.merge(right.kept)
         for key, row in right.first_of_class.items():
             left.first_of_class[key] = min(left.first_of_class.get(key, row), row, key=lambda one: one.ids[0])

@@ -100,22 +100,23 @@ class HeapWatch:
     A few rows kept from each batch can pin the space of its buffers, which then stays resident unused.
     """
 
-    _GROWTH = 6 << 20
     _SECONDS = 0.01
+    _GROWTH = 6 << 20
 
     def __init__(self) -> None:
-        self._low, self._due = current_rss(), 0.0
+        self._in_use, self._due = current_rss(), 0.0
+        self._reused = self._comfortable = 0
+
+    def allow(self, reused: int, room: int) -> None:
+        """Until the process has grown by `room`, leave it `reused` bytes that it would only fault in again."""
+        self._reused, self._comfortable = reused, current_rss() + room
 
     def look(self) -> None:
-        if time.monotonic() < self._due:
-            return
-        self._due, rss = time.monotonic() + self._SECONDS, current_rss()
-        if rss > self._low + self._GROWTH:
-            release_freed_memory()
-            # What comes straight back is in use, and must not count as growth.
-            self._low = max(current_rss(), rss - self._GROWTH // 2)
-        else:
-            self._low = min(self._low, rss + 2 * self._GROWTH)
+        if time.monotonic() >= self._due:
+            self._due, rss = time.monotonic() + self._SECONDS, current_rss()
+            if rss > self._in_use + self._GROWTH + self._reused * (rss < self._comfortable):
+                release_freed_memory()
+                self._in_use = max(self._in_use, current_rss())
 
 
 class _BlasLimit:

@@ -15,7 +15,7 @@ from streamopt.sources import doubts
 from streamopt.sources.dataset import Dataset
 from streamopt.sources.decode import LARGEST_VALUE, NO_INDICES
 from streamopt.sources.encoding import NUMBER, SPARSE, Encoding
-from streamopt.sources.labels import label_key, sorted_classes
+from streamopt.sources.labels import label_key, look_up, sorted_classes
 from streamopt.sources.limits import check_class_count
 
 # Past this many columns in use no Hessian would pay, so the survey stops listing them.
@@ -88,8 +88,11 @@ class Survey(Fold[Findings]):
         found.index_ranges = list(notes.index_ranges)
         if block.labels is not None and len(block):
             keys = np.array(sorted(notes.label_values), np.int64)
-            codes = np.searchsorted(keys, block.labels)
-            totals, present = np.bincount(codes, block.weights), np.flatnonzero(np.bincount(codes))
+            codes = look_up(keys, np.arange(len(keys)), block.labels)
+            assert codes is not None, "the notes list every label"
+            counts = np.bincount(codes)
+            totals = counts if block.weights is None else np.bincount(codes, block.weights)
+            present = np.flatnonzero(counts)
             found.label_totals = dict(zip(keys[present].tolist(), totals[present].tolist(), strict=True))
         if isinstance(block.rows, SparseRows) and summary.used_columns is not None:
             indices = block.rows.indices

@@ -11,11 +11,13 @@ import numpy as np
 
 from streamopt.base.arrays import Floats, Ints
 from streamopt.engine.fold import Fold
+from streamopt.problems import _hinge
 from streamopt.problems.kernels import EPS
 from streamopt.problems.margin import SoftMargin
 from streamopt.problems.problem import ROUNDING, Point
 from streamopt.problems.vectors import Explicit
-from streamopt.rows import Block
+from streamopt.rows import Block, DenseRows
+from streamopt.rows.dense import as_matrix
 
 
 @dataclass
@@ -35,22 +37,31 @@ class ImplicitDual(Fold[SideSums]):
     def start(self) -> SideSums:
         return SideSums(np.zeros(2), np.zeros(2), np.zeros((2, len(self._vector.values))))
 
-    def slack(self, block: Block, signs: Floats) -> Floats:
-        return 1 - signs * self._vector.scores(block.rows, self.point.offset)
-
     def absorb(self, summary: SideSums, block: Block) -> SideSums:
-        signs = self.problem.signs(block)
-        return self.tally(summary, block, signs, self.problem.costs(block), self.slack(block, signs))
-
-    def tally(self, summary: SideSums, block: Block, signs: Floats, costs: Floats, slack: Floats) -> SideSums:
-        alpha = np.empty((2, len(block)))
-        both = 2 * costs * np.maximum(slack, 0)
-        np.multiply(both, signs > 0, out=alpha[0])
-        np.subtract(both, alpha[0], out=alpha[1])
-        summary.loss += alpha @ slack / 2
-        summary.mass += alpha.sum(axis=1)
-        block.rows.tdot(alpha, self._vector.origin, out=summary.pull)
+        self.tally(summary, block, self.problem.signs(block), self.problem.costs(block))
         return summary
+
+    def tally(
+        self, summary: SideSums, block: Block, signs: Floats, costs: Floats, other: Point | None = None
+    ) -> Floats:
+        """Add the block to `summary`. Returns the slacks, and below them those of `other`, which has our origin."""
+        rows, origin = block.rows, self._vector.origin
+        points = [self.point] if other is None else [self.point, other]
+        if not isinstance(rows, DenseRows):
+            slacks = np.stack([1 - signs * point.vector.scores(rows, point.offset) for point in points])
+            alpha = 2 * costs * np.maximum(slacks[0], 0) * np.stack([signs > 0, signs < 0])
+            summary.loss += alpha @ slacks[0] / 2
+            summary.mass += alpha.sum(axis=1)
+            rows.tdot(alpha, origin, out=summary.pull)
+            return slacks
+        # The same in one visit to each row. Fresh sums keep the rounding error from growing with the rows.
+        vectors = as_matrix(np.array([point.vector.values for point in points]), rows.dim)  # type: ignore[union-attr]
+        at_origin = np.array([point.vector.score_at_origin(point.offset) for point in points])
+        slacks, sums = np.empty((len(points), len(rows))), self.start()
+        shift = np.zeros(rows.dim) if origin is None else origin
+        _hinge.tally(rows.values, shift, vectors, at_origin, signs, costs, slacks, sums.loss, sums.mass, sums.pull)
+        self.merge(summary, sums)
+        return slacks
 
     def merge(self, left: SideSums, right: SideSums) -> SideSums:
         left.loss += right.loss

@@ -113,7 +113,7 @@ class Margin(Objective[Floats]):
     def __init__(self, point: Point, problem: HardMargin) -> None:
         super().__init__(point)
         self._problem = problem
-        self._at_origin = point.offset - point.vector.offset_for(0.0)
+        self._at_origin = point.vector.score_at_origin(point.offset)
 
     def start(self) -> Floats:
         return np.array([-np.inf, -np.inf, 0.0])

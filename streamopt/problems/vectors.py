@@ -40,13 +40,16 @@ class Explicit:
         """The intercept that gives the origin this score."""
         return float(score_at_origin - self._at_origin)
 
+    def score_at_origin(self, offset: float) -> float:
+        return float(self._at_origin + offset)
+
     def relative_scores(self, rows: Rows) -> Floats:
         """The products with the rows, less the product with the origin."""
         return rows.dot(self.values, self.origin)
 
     def scores(self, rows: Rows, offset: float = 0.0) -> Floats:
         scores = self.relative_scores(rows)
-        scores += float(self._at_origin + offset)
+        scores += self.score_at_origin(offset)
         return scores
 
     def squared_distances(self, rows: Rows) -> Floats:
@@ -102,11 +105,14 @@ class Expansion:
     def offset_for(self, score_at_origin: float) -> float:
         return score_at_origin - self._constant_part
 
+    def score_at_origin(self, offset: float) -> float:
+        return self._constant_part + offset
+
     def relative_scores(self, rows: Rows) -> Floats:
         return self._anchors.times(rows, self.coefficients)
 
     def scores(self, rows: Rows, offset: float = 0.0) -> Floats:
-        return self.relative_scores(rows) + (self._constant_part + offset)
+        return self.relative_scores(rows) + self.score_at_origin(offset)
 
     def squared_distances(self, rows: Rows) -> Floats:
         """For coefficients that sum to one, which makes the kernel's constant drop out."""

@@ -26,6 +26,7 @@ from streamopt.solvers.solver import STALLED, Solver, State
 
 _MOST_ZONES = 512
 _POOL_ROWS = 1500
+_OUTSIDE_SHARE = 0.025
 _MOST_CENTERS = 24
 _MOST_IDLE = 4
 
@@ -82,6 +83,7 @@ class Pool:
     center: Explicit | None
     working: WorkingSet | None = None
     pieces: list[Block] = field(default_factory=list)
+    waiting: int = 0
     floor: float = -1.0
     radius: float = 0.0
 
@@ -124,7 +126,8 @@ class Farthest(Fold[list[Pool]]):
         if far.any():
             pool.pieces.append(block.take(far))
             size = self._pool_size(pool.pieces[-1])
-            if sum(map(len, pool.pieces)) > size / 2:
+            pool.waiting += len(pool.pieces[-1])
+            if pool.waiting > size / 2:
                 self._thin(pool, size)
         return summary
 
@@ -148,21 +151,25 @@ class Farthest(Fold[list[Pool]]):
     def _pool_size(self, like: Block) -> int:
         return min(max(_POOL_ROWS, self._least_rows), self._layout.pool_rows(like))
 
+    def _recentred(self, block: Block, squares: Floats) -> tuple[WorkingSet, Explicit]:
+        """A ball that leaves a few rows outside has a steadier center than the least one, so less is read again."""
+        soft = replace(self._problem, nu=max(_OUTSIDE_SHARE, 1 / len(block)), rows=len(block))
+        subset = max(16, self._layout.room.subset // self._layout.room.workers)
+        working, point = WorkingSet.of(soft, block, squares).solved(soft, Effort(2e-3, subset, Stop(), polish=False))
+        assert isinstance(point.vector, Explicit)
+        return working, point.vector
+
     def _thin(self, pool: Pool, size: int) -> None:
         assert pool.center is not None
-        block, pool.pieces = Block.stack(pool.pieces), []
+        block, pool.pieces, pool.waiting = Block.stack(pool.pieces), [], 0
         working = WorkingSet(block, np.zeros(len(block))) if pool.working is None else pool.working.joined(block)
         pool.working = None
         squares = pool.center.squared_distances(working.block.rows)
         may_move = self._center is None and len(pool.cover.centers) <= self._layout.most_centers
         if may_move and squares.max() > (1.002 * pool.radius) ** 2:
-            if not working.support_size:
-                working = WorkingSet.of(self._problem, working.block, squares)
-            subset = max(16, self._layout.room.subset // self._layout.room.workers)
-            working, point = working.solved(self._problem, Effort(2e-3, subset, Stop(), polish=False))
-            assert isinstance(point.vector, Explicit)
-            pool.center, pool.radius = point.vector, point.offset
+            working, pool.center = self._recentred(working.block, squares)
             squares = pool.center.squared_distances(working.block.rows)
+            pool.radius = float(np.sqrt(squares.max()))
         if len(working) > size:
             if working.support_size > size:
                 working = replace(working, weights=np.zeros(len(working)))

@@ -62,7 +62,7 @@ class NewtonPass(Fold[Measured]):
     def __init__(self, problem: SoftMargin, space: Space, state: NewtonState, unit: float) -> None:
         self._problem, self._space, self._unit = problem, space, unit
         self.dual = ImplicitDual(problem, space.narrow_point(state.trial))
-        self._base = None if state.base is None else ImplicitDual(problem, space.narrow_point(state.base))
+        self._base = None if state.base is None else space.narrow_point(state.base)
         self._fresh, self._rough, self._firmness = state.hessian is None, state.rough, state.firmness
 
     def start(self) -> Measured:
@@ -71,11 +71,10 @@ class NewtonPass(Fold[Measured]):
     def absorb(self, summary: Measured, block: Block) -> Measured:
         block = self._space.narrow(block)
         signs, costs = self._problem.signs(block), self._problem.costs(block)
-        slack = self.dual.slack(block, signs)
-        self.dual.tally(summary.sums, block, signs, costs, slack)
+        slacks = self.dual.tally(summary.sums, block, signs, costs, self._base)
+        slack, before = slacks[0], slacks[-1]
         changes = [(firm_rows(costs, slack, self._firmness), 1.0)] if self._fresh else []
         if self._base is not None:
-            before = self._base.slack(block, signs)
             _descent.add_losses_between(before, slack, costs, _SHORTER_STEPS, summary.shorter_losses)
             if not self._fresh:
                 changed = np.flatnonzero((slack > 0) != (before > 0))

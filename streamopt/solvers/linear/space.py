@@ -53,5 +53,5 @@ class Space:
         if point is None or not isinstance(point.vector, Explicit):
             return np.zeros(self.width + 1)
         values = point.vector.values if self.columns is None else point.vector.values[self.columns]
-        at_origin = point.offset - Explicit(values, self.origin).offset_for(0.0)
+        at_origin = Explicit(values, self.origin).score_at_origin(point.offset)
         return np.append(values, at_origin * intercept)
