@@ -3,7 +3,7 @@
 import clarabel
 import numpy as np
 import scipy.sparse as sp
-from scipy.optimize import linprog, nnls
+from scipy.optimize import linprog, lsq_linear, nnls
 
 
 def simplex_qp(gram, linear=0.0, groups=None, cap=np.inf):
@@ -50,7 +50,12 @@ def hard_margin_of_rows(rows, signs, intercept=True):
         points = rows * signs[:, None]
     scale = np.abs(points).max() or 1.0
     system = np.vstack([points.T / scale, np.ones(len(points))])
-    weights = nnls(system, np.eye(len(system))[-1], maxiter=100 * len(points))[0]
+    target = np.eye(len(system))[-1]
+    weights = nnls(system, target, maxiter=100 * len(points))[0]
+    # On degenerate systems SciPy's NNLS can stop where a weight should still move.
+    pull = system.T @ (target - system @ weights)
+    if np.where(weights > 0, np.abs(pull), pull).max() > 1e-9:
+        weights = lsq_linear(system, target, (0, np.inf), "bvls", tol=1e-15).x
     return np.linalg.norm(weights @ points) / weights.sum()
 
 

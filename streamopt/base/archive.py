@@ -74,10 +74,12 @@ def is_archive(path: str) -> bool:
     if not file_size(path):
         return False
     try:
-        with _open(path) as file, zipfile.ZipFile(file) as archive:
-            return MANIFEST in archive.namelist()
-    except (zipfile.BadZipFile, OSError):
+        with _open(path) as file:
+            start = file.read(64)
+    except OSError:
         return False
+    # Judged by the first member's name, so that a truncated archive is known for one too.
+    return start.startswith(b"PK\x03\x04") and start[30:].startswith((b"0.npy", b"0.bin", MANIFEST.encode()))
 
 
 def _open(path: str) -> IO[bytes]:

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from streamopt.base.errors import BudgetError, InputError
+from streamopt.base.errors import InputError
 from streamopt.base.options import Search, Settings
 from streamopt.engine.fold import Fold, Together
 from streamopt.engine.scheduler import Bounds, Scheduler
@@ -153,7 +153,7 @@ def _search(fit: Fit, dataset: Dataset, session: Session, recorded: Bounds) -> B
         job = Job(problem, search, scheduler, settled=dataset.encoding)
         try:
             team = choice.prepare(job)
-        except (BudgetError, InputError):
+        except InputError:
             return None, None
         if scheduler.drive(team, team.method, decided) or not job.facts.complete:
             raise scheduler.halt()

@@ -35,7 +35,8 @@ def methods_for(problem: Problem) -> list[str]:
 def check_method(problem: Problem, search: Search) -> None:
     methods = methods_for(problem)
     if search.method not in ("auto", *methods):
-        raise OptionError(f"--method {search.method} cannot solve this problem. Use auto, {' or '.join(methods)}.")
+        *most, last = "auto", *methods
+        raise OptionError(f"--method {search.method} cannot solve this problem. Use {', '.join(most)} or {last}.")
     if search.method not in ("sketch", "sublinear"):
         given = {"--verify sampled": search.verify == "sampled", "--max-norm": search.max_norm, "tuning": search.tuning}
         for name in filter(given.get, given):

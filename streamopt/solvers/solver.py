@@ -73,8 +73,12 @@ class Team:
         worst = max(self.state, key=lambda state: (state.status != "optimal", bool(state.advice)))
         return worst.status, worst.advice
 
+    def ready(self) -> list[Solver]:
+        """The solvers that are asked for the next step."""
+        return [solver for solver in self.solvers if solver.state.status is None][: self._at_once]
+
     def next_step(self) -> Step | None:
-        self._active = [solver for solver in self.solvers if solver.state.status is None][: self._at_once]
+        self._active = self.ready()
         steps = [solver.next_step() for solver in self._active]
         if len(steps) <= 1:
             return next(iter(steps), None)

@@ -21,7 +21,7 @@ from streamopt.sources.vectors import BadRow, dense_vectors, sparse_vectors
 
 # Squares of larger values, summed over a row, would overflow float64.
 LARGEST_VALUE = 1e152
-_TOO_LARGE = f"has a value beyond ±{LARGEST_VALUE:g}, the limit. Rescale the column"
+_TOO_LARGE = "has a value beyond ±{:g}, the limit. Rescale the column"
 NO_INDICES = (2**62, -1)
 # Bytes in flight for each entry that decoding makes, and for each word or category that it hashes.
 _ENTRY_BYTES, _TOKEN_BYTES = 24, 96
@@ -64,8 +64,8 @@ class Decoder:
             with self._in_column(name):
                 block.labels, label_values, absent = read_labels(batch.column(name), name)
                 self._drop(absent, fillable=False)
-        block.linear = self._side(batch, self._encoding.linear)
-        block.weights = self._side(batch, self._encoding.weight)
+        block.linear = self._side(batch, self._encoding.linear, LARGEST_VALUE**2)
+        block.weights = self._side(batch, self._encoding.weight, LARGEST_VALUE)
         if block.weights is not None and (negative := block.weights < 0).any():
             raise self._error(int(negative.argmax()), self._encoding.weight, "is a negative weight")
         if self._dropped is not None:
@@ -189,14 +189,14 @@ class Decoder:
         columns[-1].dim = dim
         return SparseRows.side_by_side(columns)
 
-    def _side(self, batch: pa.RecordBatch, name: str | None) -> Floats | None:
+    def _side(self, batch: pa.RecordBatch, name: str | None, limit: float) -> Floats | None:
         if name is None:
             return None
         with self._in_column(name):
             values = arrow.floats(batch.column(name)).astype(np.float64)
             absent = ~np.isfinite(values)
-            if (huge := ~absent & (np.abs(values) > LARGEST_VALUE)).any():
-                raise BadRow(huge.argmax(), _TOO_LARGE)
+            if (huge := ~absent & (np.abs(values) > limit)).any():
+                raise BadRow(huge.argmax(), _TOO_LARGE.format(limit))
             self._drop(absent, fillable=False)
         return values
 
@@ -205,7 +205,7 @@ class Decoder:
         bad = ~np.isfinite(values)
         huge = rows_with(~bad & (np.abs(values) > np.float64(LARGEST_VALUE)))
         if huge.any():
-            raise BadRow(huge.argmax(), _TOO_LARGE)
+            raise BadRow(huge.argmax(), _TOO_LARGE.format(LARGEST_VALUE))
         self._drop(rows_with(bad), fillable=True)
         values[bad] = np.nan if self._encoding.missing == "mean" else 0
 

@@ -136,6 +136,12 @@ def rewritten(model, path, change):
     return path
 
 
+def test_inspect_knows_a_truncated_model_for_a_model(model, tmp_path):
+    (tmp_path / "m").write_bytes(model.read_bytes()[:-100])
+    run = command("inspect", tmp_path / "m")
+    assert run.code == 2 and "is not a streamopt model, or is damaged" in run.stderr
+
+
 def test_a_newer_model_asks_for_an_upgrade(model, tmp_path):
     path = rewritten(model, tmp_path / "m", lambda name, content: content.replace(b'"version": 1', b'"version": 99'))
     run = command("inspect", path)

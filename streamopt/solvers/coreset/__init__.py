@@ -1,5 +1,7 @@
 """The coreset method: the ball, the hard margin, the simplex QP, and everything with a kernel."""
 
+from typing import cast
+
 from streamopt.problems.ball import Ball
 from streamopt.problems.simplex import SimplexProblem
 from streamopt.solvers.coreset.enclosing import Enclosing, Farthest, Layout
@@ -20,17 +22,12 @@ def prepare(job: Job) -> Team:
     problem, plan, encoding = job.problem, job.plan, job.dataset.encoding
     linear = problem.kernel.is_linear
     encloses = isinstance(problem, Ball) and linear and not problem.nu
-    if (
-        isinstance(problem, Ball)
-        and encloses
-        and encoding.is_dense
-        and encoding.raw_rows_are_final
-        and not job.warm_start
-    ):
+    if encloses and encoding.is_dense and encoding.raw_rows_are_final and not job.warm_start:
+        assert isinstance(problem, Ball)
         layout = Layout.of(job, plan.solver_bytes, encoding.dim)
         # One read is often all it takes, and then a spool on disk would have been written for nothing.
         pools = job.survey(Farthest(problem, layout, None), may_spool=plan.spool_memory > 0 or job.rereading_is_dear)
-        return _team(job, [Enclosing(job.problem, layout, job)], pools)  # type: ignore[arg-type]
+        return _team(job, [Enclosing(cast(Ball, job.problem), layout, job)], pools)
 
     room = Room.of(plan.solver_bytes / plan.workers, linear, plan.workers)
     row_bytes = plan.demand.row_bytes

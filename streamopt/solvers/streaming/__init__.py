@@ -3,10 +3,9 @@
 from typing import Any
 
 from streamopt.base.errors import OptionError
-from streamopt.engine.fold import Step, Together
 from streamopt.problems.simplex import SimplexProblem
 from streamopt.solvers.job import Job
-from streamopt.solvers.solver import Team
+from streamopt.solvers.solver import Solver, Team
 from streamopt.solvers.streaming.room import Room
 from streamopt.solvers.streaming.search import Streaming
 from streamopt.solvers.streaming.tuning import SketchTuning
@@ -36,8 +35,6 @@ def prepare(job: Job) -> Team:
 class _InStep(Team):
     """Classes that need a scan wait for those that are still replaying a few rows, so that all share it."""
 
-    def next_step(self) -> Step | None:
-        waiting: list[Any] = [solver for solver in self.solvers if solver.state.status is None][: self._at_once]
-        self._active = active = [solver for solver in waiting if not solver.scans_next] or waiting
-        folds = [solver.next_step() for solver in active]
-        return Together(folds) if len(folds) > 1 else next(iter(folds), None)
+    def ready(self) -> list[Solver]:
+        waiting: list[Any] = super().ready()
+        return [solver for solver in waiting if not solver.scans_next] or waiting

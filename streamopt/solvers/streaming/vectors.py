@@ -105,6 +105,9 @@ class Sketched:
     def offset_for(self, score_at_origin: float) -> float:
         return score_at_origin
 
+    def score_at_origin(self, offset: float) -> float:
+        return offset
+
     def relative_scores(self, rows: Rows) -> Floats:
         products = np.zeros((len(self.sketch.readings([])), len(rows)))
         if isinstance(rows, SparseRows):
