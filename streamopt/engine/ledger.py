@@ -42,7 +42,7 @@ class Ledger:
 
     def __init__(self) -> None:
         self._lock = threading.Lock()
-        self.heap = HeapWatch()
+        self._heap = HeapWatch()
         self._started = time.perf_counter()
         self.passes = self.rows = self.entries_read = self.entries_verifying = 0
         self.bytes_read = self.spool_bytes = self.state_bytes = 0
@@ -54,7 +54,7 @@ class Ledger:
             self.rows += rows
             self.entries_read += entries
             self.entries_verifying += entries * verifying
-        self.heap.look()
+        self._heap.look()
 
     def count_bytes(self, count: int) -> None:
         with self._lock:

@@ -105,16 +105,11 @@ class HeapWatch:
 
     def __init__(self) -> None:
         self._in_use, self._due = current_rss(), 0.0
-        self._reused = self._comfortable = 0
-
-    def allow(self, reused: int, room: int) -> None:
-        """Until the process has grown by `room`, leave it `reused` bytes that it would only fault in again."""
-        self._reused, self._comfortable = reused, current_rss() + room
 
     def look(self) -> None:
         if time.monotonic() >= self._due:
             self._due, rss = time.monotonic() + self._SECONDS, current_rss()
-            if rss > self._in_use + self._GROWTH + self._reused * (rss < self._comfortable):
+            if rss > self._in_use + self._GROWTH:
                 release_freed_memory()
                 self._in_use = max(self._in_use, current_rss())
 

@@ -45,8 +45,6 @@ class Scheduler:
         self._rows_before_pass = 0
         self._earlier = Record(0, 0, 0, None, None, 0)
         self._data = repr([(partition.table.name, partition.stamp) for partition in feed.dataset.partitions])
-        plan = feed.plan
-        self.ledger.heap.allow(plan.workers * plan.batch_bytes, 3 * plan.budget // 4 - plan.demand.base_bytes)
         # A cycle would keep the run's arrays alive until the next garbage collection.
         feed.watch = functools.partial(Scheduler._report, weakref.proxy(self))
 

@@ -75,7 +75,7 @@ def gather(const real[:, ::1] rows, const int64_t[::1] which, const double[::1] 
             gather_double_double(&rows[0, 0], d, &which[0], count, &factors[0], &origin[0], &out[0, 0])
 
 
-def place_columns(const real[:, ::1] columns, const int64_t[::1] places, real[:, ::1] out):
+def place_columns(const real[:, :] columns, const int64_t[::1] places, real[:, ::1] out):
     """out[:, places[c]] = columns[c], in tiles that stay in the first-level cache."""
     cdef Py_ssize_t n = out.shape[0], count = columns.shape[0], tile, band, i, c, first, last
     with nogil:

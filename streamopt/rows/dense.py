@@ -22,7 +22,7 @@ def magnitude(values: Array) -> float:
 
 def place_columns(columns: Array, places: Ints, out: Array) -> None:
     """Write each row of `columns` into the column of `out` that `places` names."""
-    _dense.place_columns(np.ascontiguousarray(columns, out.dtype), places, out)
+    _dense.place_columns(columns.astype(out.dtype, copy=False), places, out)
 
 
 def as_matrix(vectors: Floats, width: int) -> Floats:

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from streamopt.base.errors import InputError
+from streamopt.base.errors import BudgetError, InputError
 from streamopt.base.options import Search, Settings
 from streamopt.engine.fold import Fold, Together
 from streamopt.engine.scheduler import Bounds, Scheduler
@@ -149,10 +149,12 @@ def _search(fit: Fit, dataset: Dataset, session: Session, recorded: Bounds) -> B
         return refuted or side not in _short(fit, bounds, recorded)
 
     with session.open(dataset) as scheduler:
-        search = Search(method=choice.methods_for(problem)[0], tol=_SLACK / 10)
-        job = Job(problem, search, scheduler, settled=dataset.encoding)
+        job = Job(problem, Search(tol=_SLACK / 10), scheduler, settled=dataset.encoding)
         try:
-            team = choice.prepare(job)
+            team = choice.prepare(job, may_sketch=False)
+        except BudgetError as error:
+            advice = f"Use --memory {error.least >> 20}MiB or more."
+            raise BudgetError(f"The memory budget is too small to verify this model. {advice}", error.least) from error
         except InputError:
             return None, None
         if scheduler.drive(team, team.method, decided) or not job.facts.complete:

@@ -51,7 +51,7 @@ def most_workers(problem: Problem, encoding: Encoding, budget: int) -> int:
     return max(2, budget // (48 * min(width, 4096) ** 2))
 
 
-def prepare(job: Job) -> Team:
+def prepare(job: Job, may_sketch: bool = True) -> Team:
     """Survey the data and set up the solvers. `auto` turns to `sketch` when nothing else fits."""
     methods = methods_for(job.problem)
     method = methods[0] if job.search.method == "auto" else job.search.method
@@ -60,7 +60,7 @@ def prepare(job: Job) -> Team:
     try:
         return _prepare(job, "game" if isinstance(job.problem, Game) and method == "coreset" else _MODULES[method])
     except BudgetError as error:
-        if job.search.method != "auto" or "sketch" not in methods or job.scheduler.facts is None:
+        if not may_sketch or job.search.method != "auto" or "sketch" not in methods or job.scheduler.facts is None:
             raise
         job.warnings.append(
             f"Only the sketch method fits this budget, and it aims at --eps, not --tol. "

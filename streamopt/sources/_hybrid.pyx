@@ -56,20 +56,19 @@ cdef class Hybrid:
         """List where the next `count` numbers are below `top`. Returns how many, or −1 if above it or too many."""
         cdef Py_ssize_t at = 0, found = 0, span, i
         cdef uint64_t value
-        with nogil:
-            while at < count:
-                if not self.left and not self.open_run():
-                    break
-                span = min(self.left, count - at)
-                for i in range(span if self.packed or self.repeated != top else 0):
-                    value = self.bits_at(self.bit + i * self.width, self.width) if self.packed else self.repeated
-                    if value != top:
-                        if value > top or found == out.shape[0]:
-                            with gil:
-                                return -1
-                        out[found] = at + i
-                        found += 1
-                at, self.left, self.bit = at + span, self.left - span, self.bit + span * self.width
+        # The GIL is kept: a page's levels take less time than handing it over.
+        while at < count:
+            if not self.left and not self.open_run():
+                break
+            span = min(self.left, count - at)
+            for i in range(span if self.packed or self.repeated != top else 0):
+                value = self.bits_at(self.bit + i * self.width, self.width) if self.packed else self.repeated
+                if value != top:
+                    if value > top or found == out.shape[0]:
+                        return -1
+                    out[found] = at + i
+                    found += 1
+            at, self.left, self.bit = at + span, self.left - span, self.bit + span * self.width
         return found if at == count else -1
 
     def look_up(self, const word[::1] dictionary, word[::1] out):

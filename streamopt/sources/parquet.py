@@ -11,6 +11,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from streamopt.base.errors import InputError, StreamoptError, first_line
+from streamopt.base.recycling import Recycler
 from streamopt.base.sizes import MIB
 from streamopt.sources import arrow
 from streamopt.sources.files import CountingReader, File
@@ -55,8 +56,8 @@ class FooterCache:
 class RowGroups:
     """Some row groups of an open file. Calling it gives batches of these leaf columns."""
 
-    def __init__(self, reader: CountingReader, footer: pq.FileMetaData, groups: list[int]) -> None:
-        self._reader, self._footer, self._groups = reader, footer, groups
+    def __init__(self, reader: CountingReader, footer: pq.FileMetaData, groups: list[int], recycler: Recycler) -> None:
+        self._reader, self._footer, self._groups, self._recycler = reader, footer, groups, recycler
         self._parquet = _open(reader, footer)
 
     def __call__(self, leaves: list[int], size: int) -> Iterator[pa.RecordBatch]:
@@ -86,7 +87,7 @@ class RowGroups:
         for batch in others or (None for _ in range(0, rows, step)):
             count = min(step, rows) if batch is None else len(batch)
             arrays, fields = ([], []) if batch is None else (batch.columns, list(batch.schema))
-            arrays += [column.take(count) for column in columns]
+            arrays += [column.take(count, self._recycler) for column in columns]
             rows -= count
             yield pa.RecordBatch.from_arrays(arrays, schema=pa.schema([*fields, *lists]))
 
@@ -139,7 +140,7 @@ class ParquetTable(Table):
     def read(self, part: int, request: Request) -> Iterator[pa.RecordBatch]:
         rows, step = self.parts[part].rows or 0, request.batch_rows(self.footprint(request.columns, False))
         with self._reading(), self._file.open(request.count_bytes) as reader:
-            batches = RowGroups(reader, self._footers.footer(self._file, reader), self._groups[part])
+            batches = RowGroups(reader, self._footers.footer(self._file, reader), self._groups[part], request.recycler)
             read = self._packed_batches if request.columns[0].startswith(_PACKED) else self._plain_batches
             for batch in read(batches, rows, step, request):
                 rows -= len(batch)
@@ -165,9 +166,8 @@ class ParquetTable(Table):
         numbers, others = self._split(request.columns)
         layout, dtype = self._layout(numbers), self._number_type(numbers)
         in_memory = request.buffer_bytes >= self.footprint(request.columns, False).buffer_bytes
-        with contextlib.closing(
-            NumberColumns(rows, len(numbers), dtype, None if in_memory else request.scratch)
-        ) as store:
+        folder = None if in_memory else request.scratch
+        with contextlib.closing(NumberColumns(rows, len(numbers), dtype, folder, request.recycler)) as store:
             for done, leaf in enumerate(layout.leaves[np.argsort(layout.owners)].tolist(), 1):
                 for batch in batches([leaf], COLUMN_BATCH_ROWS):
                     if store.filled + len(batch) > done * rows:

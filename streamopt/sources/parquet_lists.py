@@ -12,8 +12,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from streamopt.base.arrays import Array, Ints
-from streamopt.base.sizes import MIB
+from streamopt.base.arrays import Array
+from streamopt.base.recycling import Recycler
 from streamopt.sources import arrow
 from streamopt.sources._hybrid import Hybrid
 from streamopt.sources.files import CountingReader
@@ -21,7 +21,7 @@ from streamopt.sources.parquet_pages import DICTIONARY_ENCODINGS, PLAIN, Page, U
 
 _STORED_AS = {"FLOAT": "f4", "DOUBLE": "f8", "INT32": "i4", "INT64": "i8"}
 _MOST_PAGE_ROWS = 1 << 20
-_LARGE_PAGE = 2 * MIB
+_MOST_GUESSED = 1 << 24
 
 
 def has_shortcut(kind: pa.DataType) -> bool:
@@ -52,20 +52,21 @@ class ListColumn:
             raise Unusual
         self._leaves = [_Leaf(reader, footer, groups, leaf) for leaf in leaves]
 
-    def take(self, rows: int) -> pa.Array:
-        arrays = [_as_lists(kind, *leaf.take(rows)) for kind, leaf in zip(self._lists, self._leaves, strict=True)]
+    def take(self, rows: int, recycler: Recycler) -> pa.Array:
+        pairs = zip(self._lists, self._leaves, strict=True)
+        arrays = [_as_lists(kind, *leaf.take(rows, recycler)) for kind, leaf in pairs]
         if not pa.types.is_struct(self._kind):
             return arrays[0]
         return pa.Array.from_buffers(self._kind, rows, [None], children=arrays)
 
 
-def _as_lists(kind: pa.DataType, starts: Ints, values: Array) -> pa.Array:
+def _as_lists(kind: pa.DataType, starts: Array, values: Array) -> pa.Array:
     wanted = arrow.numpy_type(kind.value_type)
-    if (wanted.kind == "f") != (values.dtype.kind == "f") or len(values) >= 2**31:
+    if (wanted.kind == "f") != (values.dtype.kind == "f"):
         raise Unusual
     buffers = [None]
     if not pa.types.is_fixed_size_list(kind):
-        buffers.append(pa.py_buffer(starts.astype(np.int64 if pa.types.is_large_list(kind) else np.int32)))
+        buffers.append(pa.py_buffer(starts.astype(np.int64) if pa.types.is_large_list(kind) else starts))
     elif (starts[1:] - starts[:-1] != kind.list_size).any():
         raise Unusual
     flat = arrow.from_numpy(values.astype(wanted, copy=False))
@@ -73,7 +74,7 @@ def _as_lists(kind: pa.DataType, starts: Ints, values: Array) -> pa.Array:
 
 
 class _Values:
-    """What is left of one page: `count` values, among which rows begin at `starts`."""
+    """One page: `count` values, of which `taken` are gone. Rows that are still to come begin at `starts`."""
 
     def __init__(self, page: Page, dictionary: Array | None, dtype: np.dtype[Any], defined: int) -> None:
         assert page.levels is not None
@@ -84,11 +85,7 @@ class _Values:
         rows = Hybrid(repetition, 1).places_below(1, page.count, starts)
         if rows < 0 or Hybrid(definition, defined.bit_length()).places_below(defined, page.count, starts[:0]):
             raise Unusual
-        self.count, self.starts, self.is_large = (
-            page.count,
-            starts[:rows].astype(np.int64),
-            page.values.nbytes > _LARGE_PAGE,
-        )
+        self.count, self.taken, self.starts = page.count, 0, starts[:rows]
         self._plain: Array | None = None
         if page.encoding == PLAIN:
             self._plain = _plain(page, dtype)
@@ -97,15 +94,12 @@ class _Values:
         else:
             raise Unusual
 
-    def take(self, count: int, rows: int) -> Array:
-        self.count, self.starts = self.count - count, self.starts[rows:] - count
+    def take(self, out: Array) -> None:
         if self._plain is not None:
-            values, self._plain = self._plain[:count], self._plain[count:]
-            return values
-        values = np.empty(count, self._dictionary.dtype)
-        if not self._indices.look_up(self._dictionary, values):
+            out.view(np.uint8)[:] = self._plain[self.taken : self.taken + len(out)].view(np.uint8)
+        elif not self._indices.look_up(self._dictionary, out):
             raise Unusual
-        return values
+        self.taken += len(out)
 
 
 def _plain(page: Page, dtype: np.dtype[Any]) -> Array:
@@ -120,34 +114,41 @@ class _Leaf:
         if column.max_repetition_level != 1 or column.physical_type not in _STORED_AS:
             raise Unusual
         self._dtype = np.dtype(_STORED_AS[column.physical_type])
-        self._pages = _values_of(reader, map(footer.row_group, groups), leaf, self._dtype, column.max_definition_level)
+        self._words = np.dtype(f"u{self._dtype.itemsize}")
+        self._pages = _values_of(reader, map(footer.row_group, groups), leaf, self._words, column.max_definition_level)
         self._page: _Values | None = None
+        first = footer.row_group(groups[0])
+        self._per_row = first.column(leaf).num_values / max(1, first.num_rows)
 
-    def take(self, rows: int) -> tuple[Ints, Array]:
+    def take(self, rows: int, recycler: Recycler) -> tuple[Array, Array]:
         """Where each of the next rows starts, with the end of the last, and their values."""
-        starts, pieces, total = [], [], 0
+        starts, done, total = np.empty(rows + 1, np.int32), 0, 0
+        values = recycler.array(int(np.clip(1.05 * self._per_row * rows, 0, _MOST_GUESSED)), self._words)
         # A row may go on in the next page, so it ends only where another begins.
         while page := self._page or next(self._pages, None):
-            ends_here = len(page.starts) > rows
-            begun = min(rows, len(page.starts))
-            starts.append(page.starts[:begun] + total)
-            pieces.append(page.take(int(page.starts[rows]) if ends_here else page.count, begun))
-            rows, total, self._page = rows - begun, total + len(pieces[-1]), page if ends_here else None
-            if ends_here:
+            begun, page.starts = page.starts[: rows - done], page.starts[rows - done :]
+            end = total + (int(page.starts[0]) if len(page.starts) else page.count) - page.taken
+            if end >= 2**31:
+                raise Unusual
+            if end > len(values):
+                values, before = recycler.array(end + end // 2, self._words), values
+                values[:total] = before[:total]
+                del before
+            np.add(begun, total - page.taken, out=starts[done : done + len(begun)])
+            page.take(values[total:end])
+            done, total, self._page = done + len(begun), end, page if len(page.starts) else None
+            if self._page:
                 break
-            if page.is_large:  # it must go before the next one is read
-                pieces[-1] = pieces[-1].copy()
-            del page
-        if rows:
+            del page, begun  # they must go before the next page is read
+        if done < rows:
             raise Unusual
-        values = np.concatenate([piece.view(np.uint8) for piece in pieces]).view(self._dtype)
-        return np.concatenate([*starts, [total]]), values
+        starts[-1] = total
+        return starts, values[:total].view(self._dtype)
 
 
 def _values_of(
-    reader: CountingReader, groups: Iterator[pq.RowGroupMetaData], leaf: int, dtype: np.dtype[Any], defined: int
+    reader: CountingReader, groups: Iterator[pq.RowGroupMetaData], leaf: int, words: np.dtype[Any], defined: int
 ) -> Iterator[_Values]:
-    words = np.dtype(f"u{dtype.itemsize}")
     for group in groups:
         chunk, rows, dictionary = group.column(leaf), group.num_rows, None
         left, stream = chunk.num_values, pages(reader, chunk)

@@ -10,6 +10,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from streamopt.base.arrays import Array
+from streamopt.base.recycling import Recycler
 from streamopt.sources.files import CountingReader
 
 # The size that these unpack to can be checked.
@@ -89,6 +90,7 @@ class _Chunk:
         self._offset = min(first, chunk.dictionary_page_offset or first)
         self._reader, self._end = reader, self._offset + chunk.total_compressed_size
         self._ahead: Array = np.empty(0, np.uint8)
+        self._recycler = Recycler()
         if not 0 < self._offset <= self._end <= reader.seek(0, 2):
             raise Unusual
         self.take(0)
@@ -104,7 +106,7 @@ class _Chunk:
         more = max(0, min(count + _HEADER_BYTES - held, self._end - self._offset))
         if not 0 <= count <= held + more:
             raise Unusual
-        data = np.empty(held + more, np.uint8)
+        data = self._recycler.array(held + more, np.dtype(np.uint8))
         data[:held] = self._ahead
         self._reader.read_at(self._offset, data[held:].data)
         self._offset, self._ahead = self._offset + more, data[count:].copy()

@@ -11,6 +11,7 @@ import pyarrow as pa
 
 from streamopt.base.arrays import Array
 from streamopt.base.errors import OutputError, first_line
+from streamopt.base.recycling import Recycler
 from streamopt.rows.dense import place_columns
 from streamopt.sources import _runs
 
@@ -54,10 +55,10 @@ class _Scratch:
 class NumberColumns:
     """A matrix that is filled column by column and read row by row. It waits in `folder`, or else in memory."""
 
-    def __init__(self, rows: int, width: int, dtype: np.dtype[Any], folder: str | None) -> None:
-        self._rows, self._dtype, self._places = rows, dtype, np.arange(width)
+    def __init__(self, rows: int, width: int, dtype: np.dtype[Any], folder: str | None, recycler: Recycler) -> None:
+        self._rows, self._dtype, self._places, self._recycler = rows, dtype, np.arange(width), recycler
         self._scratch = None if folder is None else _Scratch(folder)
-        self._held = np.empty(width * rows * (folder is None), dtype)
+        self._held = recycler.array(width * rows * (folder is None), dtype)
         self.filled = 0
 
     def append(self, values: Array) -> None:
@@ -72,8 +73,9 @@ class NumberColumns:
             columns = self._held.reshape(-1, self._rows)[:, first : first + count]
         else:
             offsets = (self._places * self._rows + first) * self._dtype.itemsize
-            columns = self._scratch.read(offsets, np.empty((len(offsets), count), self._dtype))
-        matrix = np.empty((count, len(columns)), self._dtype)
+            space = self._recycler.array(len(offsets) * count, self._dtype)
+            columns = self._scratch.read(offsets, space.reshape(-1, count))
+        matrix = self._recycler.array(columns.size, self._dtype).reshape(count, -1)
         place_columns(columns, self._places, matrix)
         return matrix
 

@@ -2,11 +2,12 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import pyarrow as pa
 
 from streamopt.base.arrays import Ints
+from streamopt.base.recycling import Recycler
 from streamopt.base.sizes import MIB
 from streamopt.sources.slabs import Slab
 
@@ -45,6 +46,7 @@ class Request:
     buffer_bytes: int
     count_bytes: Callable[[int], None]
     scratch: str | None = None
+    recycler: Recycler = field(default_factory=Recycler, compare=False)
 
     def batch_rows(self, footprint: Footprint) -> int:
         return max(1, self.batch_bytes // footprint.row_bytes)

@@ -4,6 +4,7 @@ import os
 import threading
 
 import numpy as np
+import pyarrow as pa
 import pytest
 import scipy.sparse as sp
 from hypothesis import given
@@ -12,6 +13,7 @@ from kit import assert_brackets, noisy_classes, write
 from scipy.stats import chisquare
 
 import streamopt
+from streamopt.base.recycling import Recycler
 from streamopt.engine import process
 from streamopt.engine.fold import Selection
 from streamopt.engine.keeping import Sample
@@ -182,3 +184,14 @@ def test_container_limits_are_read(tmp_path):
     assert (process.memory_limit(str(tmp_path)), process.cores(str(tmp_path))) == (300_000_000, 1)
     (tmp_path / "memory.max").write_text("max\n")
     assert process.memory_limit(str(tmp_path)) > 300_000_000
+
+
+def test_recycled_memory_is_never_shared_with_a_live_view():
+    recycler, kind = Recycler(), np.dtype("f4")
+    first = recycler.array(1000, kind)
+    address, views = first.ctypes.data, [first.reshape(10, 100)[3:].view("u1"), pa.py_buffer(first[5:])]
+    del first
+    while views:
+        assert (other := recycler.array(1000, kind)).ctypes.data != address
+        views.pop()
+    assert recycler.array(900, kind).ctypes.data == address != other.ctypes.data

@@ -19,8 +19,8 @@ def taken(monkeypatch):
     """The row counts that the shortcut has delivered."""
     counts, take = [], ListColumn.take
 
-    def counted(column, rows):
-        array = take(column, rows)
+    def counted(column, rows, recycler):
+        array = take(column, rows, recycler)
         counts.append(rows)
         return array
 

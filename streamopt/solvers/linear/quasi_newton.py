@@ -142,7 +142,10 @@ def working_vectors(workers: int) -> int:
 
 def team_of_quasi_newton(job: Job, parts: Sequence[SoftMargin], space: Space, answers: int) -> Team:
     vector, plan, working = 8 * space.width, job.plan, working_vectors(job.plan.workers)
-    plan.require(answers + (working + LEAST_PAIRS) * vector, f"for {space.dim:,} columns", "use --method sketch")
+    if answers + (working + LEAST_PAIRS) * vector > plan.solver_bytes:
+        # The budget that is advised may bring a second worker, with vectors of its own.
+        then = working_vectors(max(plan.workers, min(2, plan.demand.workers)))
+        plan.require(answers + (then + LEAST_PAIRS) * vector, f"for {space.dim:,} columns", "use --method sketch")
     vectors = (plan.solver_bytes - answers) // vector
     at_once = max(1, min(len(parts), vectors // (working + _MOST_PAIRS // 2)))
     solvers = [QuasiNewton(part, space, job.search.tol, vectors // at_once - working) for part in parts]
