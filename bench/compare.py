@@ -24,7 +24,7 @@ DENSE_PEERS = {
     "SGDClassifier.partial_fit": ("sgd", 0.003),
     "LinearSVC": ("linear_svc", 1e-3),
     "liblinear-multicore": ("liblinear_multicore", 1e-3),
-    "Snap ML": ("snap_ml", 1e-3),
+    "Snap ML": ("snap_ml", 5e-4),
     "Spark LinearSVC (hinge)": ("spark", 30),
 }
 TEXT_PEERS = {
@@ -99,7 +99,7 @@ def _classifiers(title, path, peers, args, *options, memory="256MiB"):
     timings = {f"streamopt, {mine.summary['usage']['passes']} passes": (mine, "model")}
     for label, (name, setting) in peers.items():
         try:
-            timings[label] = timed(peer(name, path, setting)), name
+            timings[label] = fastest([peer(name, path, setting)], min(2, args.repeats))[0], name
         except RuntimeError as error:
             print(f"{label}: {error}", file=sys.stderr)
     for label, (run, name) in timings.items():
@@ -215,7 +215,7 @@ SECTIONS = {section.__name__: section for section in (scans, scaling, dense, bal
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("sections", nargs="*", metavar="SECTION", help=f"any of {', '.join(SECTIONS)} (all)")
-    parser.add_argument("--repeats", type=int, default=3, help="timings of which the best is kept; slow peers run once")
+    parser.add_argument("--repeats", type=int, default=3, help="timings of which the best is kept; fewer for peers")
     parser.add_argument("--anomalies", nargs="+", default=[], metavar="FILE.npz", help="ADBench files for `kernels`")
     parser.add_argument("--chart", metavar="FILE.svg", help="draw the `dense` section")
     arguments = parser.parse_args()

@@ -103,8 +103,9 @@ def spark(path, iterations):
     frame = session.read.parquet(path).select(array_to_vector("x").alias("features"), "y")
     penalty = 1 / pq.read_metadata(path).num_rows
     model = LinearSVC(labelCol="y", regParam=penalty, maxIter=int(iterations), tol=1e-4).fit(frame)
+    found = {"coef": model.coefficients.toArray()[None], "intercept": [model.intercept]}
     session.stop()
-    return {"coef": model.coefficients.toArray()[None], "intercept": [model.intercept]}
+    return found
 
 
 def numpy_svm(path, tol):
