@@ -25,7 +25,7 @@ DENSE_PEERS = {
     "LinearSVC": ("linear_svc", 1e-3),
     "liblinear-multicore": ("liblinear_multicore", 1e-3),
     "Snap ML": ("snap_ml", 5e-4),
-    "Spark LinearSVC (hinge)": ("spark", 30),
+    "Spark LinearSVC (hinge)": ("spark", 100),
 }
 TEXT_PEERS = {
     "LinearSVC": ("linear_svc", 0.1),
@@ -164,34 +164,27 @@ def _kernel_scores(matrix, gamma, vectors, weights, intercept):
     return np.concatenate([rbf_kernel(piece, vectors, gamma=float(gamma)) @ weights for piece in pieces]) + intercept
 
 
-def kernels(args):
+def svdd(args):
     from sklearn.metrics import roc_auc_score
 
-    heading(
-        "SVDD, Gaussian γ = 0.1, ν = 0.01", "Input", "Solver", "Seconds", "Peak MiB", "Flagged", "By both", "ROC AUC"
-    )
+    title = "SVDD, Gaussian γ = 0.1, ν = 0.01"
+    heading(title, "Input", "Solver", "Seconds", "Peak MiB", "Flagged", "Also by OneClassSVM", "ROC AUC")
+    options = ["--features", "x", "--kernel", "gaussian", "--gamma", "0.1", "--nu", "0.01", "-o", MODEL]
     for path in map(inputs.anomalies, args.anomalies):
-        options = ["--features", "x", "--kernel", "gaussian", "--gamma", "0.1", "--nu", "0.01"]
-        (mine,), theirs = (
-            fastest([ours("ball", path, *options, "-o", MODEL)], args.repeats),
-            timed(peer("one_class_svm", path, "0.1,0.01")),
-        )
         matrix, marks = map(np.concatenate, zip(*row_groups(path), strict=True))
-        model = streamopt.load(MODEL).model
-        excess = [
-            np.array(model.transform(matrix)["distance"]) - model.radius,
-            -_kernel_scores(matrix, 0.1, **learnt("one_class_svm")),
-        ]
-        for label, run, values in zip(("streamopt", "OneClassSVM"), (mine, theirs), excess, strict=True):
-            counts = np.sum(values > 0), np.sum((excess[0] > 0) & (excess[1] > 0))
-            show(
-                path.stem,
-                label,
-                f"{run.seconds:.1f}",
-                f"{run.mib:,.0f}",
-                *counts,
-                f"{roc_auc_score(marks, values):.4f}",
-            )
+        runs = {}
+        for tol in ("1e-4", "1e-5"):
+            (run,) = fastest([ours("ball", path, *options, "--tol", tol)], args.repeats)
+            model = streamopt.load(MODEL).model
+            runs[f"streamopt, `--tol {tol}`"] = run, np.array(model.transform(matrix)["distance"]) - model.radius
+        run = timed(peer("one_class_svm", path, "0.1,0.01"))
+        runs["OneClassSVM"] = run, (theirs := -_kernel_scores(matrix, 0.1, **learnt("one_class_svm")))
+        for label, (run, excess) in runs.items():
+            counts, area = (np.sum(excess > 0), np.sum((excess > 0) & (theirs > 0))), roc_auc_score(marks, excess)
+            show(path.stem, label, f"{run.seconds:.1f}", f"{run.mib:,.0f}", *counts, f"{area:.4f}")
+
+
+def kernel_svm(args):
     path = inputs.fashion(only=(0, 6))
     heading(
         "Gaussian SVM, Fashion-MNIST T-shirts and shirts", "Solver", "Seconds", "Peak MiB", "Support rows", "Accuracy"
@@ -210,13 +203,13 @@ def kernels(args):
         )
 
 
-SECTIONS = {section.__name__: section for section in (scans, scaling, dense, ball, fashion, text, kernels)}
+SECTIONS = {section.__name__: section for section in (scans, scaling, dense, ball, fashion, text, svdd, kernel_svm)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("sections", nargs="*", metavar="SECTION", help=f"any of {', '.join(SECTIONS)} (all)")
     parser.add_argument("--repeats", type=int, default=3, help="timings of which the best is kept; fewer for peers")
-    parser.add_argument("--anomalies", nargs="+", default=[], metavar="FILE.npz", help="ADBench files for `kernels`")
+    parser.add_argument("--anomalies", nargs="+", default=[], metavar="FILE.npz", help="ADBench files for `svdd`")
     parser.add_argument("--chart", metavar="FILE.svg", help="draw the `dense` section")
     arguments = parser.parse_args()
     if unknown := set(arguments.sections) - set(SECTIONS):

@@ -104,7 +104,11 @@ def spark(path, iterations):
     penalty = 1 / pq.read_metadata(path).num_rows
     model = LinearSVC(labelCol="y", regParam=penalty, maxIter=int(iterations), tol=1e-4).fit(frame)
     found = {"coef": model.coefficients.toArray()[None], "intercept": [model.intercept]}
+    java = session.sparkContext._gateway.proc
     session.stop()
+    # Only a child that has been waited for counts in the peak memory.
+    java.stdin.close()
+    java.wait()
     return found
 
 

@@ -1,7 +1,8 @@
-"""Memory for batch after batch. A fresh block would cost a page fault for every 4 KiB, as much as decoding it."""
+"""Memory and temporary files for batch after batch. Fresh pages would cost as much as decoding what they hold."""
 
+import tempfile
 import weakref
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 
@@ -17,6 +18,7 @@ class Recycler:
 
     def __init__(self) -> None:
         self._free: list[Array] = []
+        self._files: list[IO[bytes]] = []
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Recycler, ()
@@ -28,6 +30,19 @@ class Recycler:
         array = np.frombuffer(store.data, dtype, count)
         weakref.finalize(array, self._free.append, store).atexit = False
         return array
+
+    def file(self, folder: str) -> IO[bytes]:
+        """A nameless file to overwrite from its start. It is closed with the recycler."""
+        try:
+            file = self._files.pop()
+        except IndexError:
+            file = tempfile.TemporaryFile(dir=folder, buffering=0)  # noqa: SIM115
+            weakref.finalize(self, file.close)
+        file.seek(0)
+        return file
+
+    def put_back(self, file: IO[bytes]) -> None:
+        self._files.append(file)
 
     def _reused(self, size: int) -> Array:
         while True:

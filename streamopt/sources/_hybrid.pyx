@@ -73,17 +73,30 @@ cdef class Hybrid:
 
     def look_up(self, const word[::1] dictionary, word[::1] out):
         """Fill `out` with the entries that the next numbers point to, and say whether that could be done."""
-        cdef Py_ssize_t at = 0, count = out.shape[0], span, i
-        cdef uint64_t index, bit, width = self.width, entries = dictionary.shape[0]
-        cdef bint sound = entries > 0
+        cdef Py_ssize_t at = 0, count = out.shape[0], span, quick, i
+        cdef uint64_t index, bit, width = self.width, last = dictionary.shape[0] - 1, beyond = 0
+        cdef uint64_t mask = (<uint64_t> 1 << width) - 1
+        if not (dictionary.shape[0] and self.size and count):
+            return not count
+        cdef const unsigned char *data = &self.data[0]
+        cdef const word *entries = &dictionary[0]
+        cdef word *target = &out[0]
         with nogil:
-            while at < count and sound:
+            while at < count:
                 if not self.left and not self.open_run():
                     break
                 span, bit = min(self.left, count - at), self.bit
-                for i in range(span):
-                    index = self.bits_at(bit + i * width, width) if self.packed else self.repeated
-                    sound &= index < entries
-                    out[at + i] = dictionary[min(index, entries - 1)]
-                at, self.left, self.bit = at + span, self.left - span, bit + span * width
-        return sound and at == count
+                # All but the stream's last few numbers can be read as eight bytes, with no test of its end.
+                quick = span if self.packed and self.following + 8 <= self.size else 0
+                for i in range(quick):
+                    memcpy(&index, data + (bit >> 3), 8)
+                    index = (index >> (bit & 7)) & mask
+                    beyond |= last - index
+                    target[at + i], bit = entries[min(index, last)], bit + width
+                for i in range(quick, span):
+                    index = self.bits_at(bit, width) if self.packed else self.repeated
+                    beyond |= last - index
+                    target[at + i], bit = entries[min(index, last)], bit + width
+                at, self.left, self.bit = at + span, self.left - span, bit
+        # An index past the last entry has set the top bit.
+        return at == count and not beyond >> 63

@@ -160,7 +160,7 @@ class ParquetTable(Table):
             return batches.by_shortcut(lists, bands[0], rows, step) if lists else batches(bands[0], step)
         # A band is narrow, so it is decoded several batches at a time.
         reads = [batches(band, step * max(1, len(bands) // 2)) for band in bands]
-        return staged(reads, step, None if in_memory else request.scratch)
+        return staged(reads, step, None if in_memory else request.scratch, request.recycler)
 
     def _packed_batches(self, batches: RowGroups, rows: int, step: int, request: Request) -> Iterator[pa.RecordBatch]:
         numbers, others = self._split(request.columns)

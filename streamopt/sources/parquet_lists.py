@@ -73,19 +73,30 @@ def _as_lists(kind: pa.DataType, starts: Array, values: Array) -> pa.Array:
     return pa.Array.from_buffers(kind, len(starts) - 1, buffers, children=[flat])
 
 
+class _Levels:
+    """Finds where rows begin, and that nothing is null. Rows of one length give page after page the same levels."""
+
+    def __init__(self, defined: int) -> None:
+        self._defined, self._last = defined, (0, b"", b"")
+        self._starts: Array = np.empty(0, np.int32)
+
+    def starts(self, count: int, repetition: Array, definition: Array) -> Array:
+        if not 0 < count < 2**31:
+            raise Unusual
+        if (levels := (count, repetition.tobytes(), definition.tobytes())) != self._last:
+            defined, starts = self._defined, np.empty(min(count, _MOST_PAGE_ROWS), np.int32)
+            rows = Hybrid(repetition, 1).places_below(1, count, starts)
+            if rows < 0 or Hybrid(definition, defined.bit_length()).places_below(defined, count, starts[:0]):
+                raise Unusual
+            self._last, self._starts = levels, starts[:rows]
+        return self._starts
+
+
 class _Values:
     """One page: `count` values, of which `taken` are gone. Rows that are still to come begin at `starts`."""
 
-    def __init__(self, page: Page, dictionary: Array | None, dtype: np.dtype[Any], defined: int) -> None:
-        assert page.levels is not None
-        if not 0 < page.count < 2**31:
-            raise Unusual
-        repetition, definition = page.levels
-        starts = np.empty(min(page.count, _MOST_PAGE_ROWS), np.int32)
-        rows = Hybrid(repetition, 1).places_below(1, page.count, starts)
-        if rows < 0 or Hybrid(definition, defined.bit_length()).places_below(defined, page.count, starts[:0]):
-            raise Unusual
-        self.count, self.taken, self.starts = page.count, 0, starts[:rows]
+    def __init__(self, page: Page, dictionary: Array | None, dtype: np.dtype[Any], starts: Array) -> None:
+        self.count, self.taken, self.starts = page.count, 0, starts
         self._plain: Array | None = None
         if page.encoding == PLAIN:
             self._plain = _plain(page, dtype)
@@ -149,6 +160,7 @@ class _Leaf:
 def _values_of(
     reader: CountingReader, groups: Iterator[pq.RowGroupMetaData], leaf: int, words: np.dtype[Any], defined: int
 ) -> Iterator[_Values]:
+    levels = _Levels(defined)
     for group in groups:
         chunk, rows, dictionary = group.column(leaf), group.num_rows, None
         left, stream = chunk.num_values, pages(reader, chunk)
@@ -160,7 +172,7 @@ def _values_of(
                 dictionary = np.require(_plain(page, words), requirements="A")
                 continue
             # Held in a list, so that this frame lets go of it as it is handed over.
-            ready = [_Values(page, dictionary, words, defined)]
+            ready = [_Values(page, dictionary, words, levels.starts(page.count, *page.levels))]
             if left == chunk.num_values and ready[0].starts[:1].min(initial=1):
                 raise Unusual
             left, rows = left - page.count, rows - len(ready[0].starts)

@@ -2,7 +2,6 @@
 
 import contextlib
 import os
-import tempfile
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -19,10 +18,10 @@ from streamopt.sources import _runs
 class _Scratch:
     """A temporary file that is written from start to end. Its failures are kept apart from the source's."""
 
-    def __init__(self, folder: str) -> None:
-        self._folder, self._size = folder, 0
+    def __init__(self, folder: str, recycler: Recycler) -> None:
+        self._folder, self._recycler, self._size = folder, recycler, 0
         with self._using():
-            self._file = tempfile.TemporaryFile(dir=folder, buffering=0)  # noqa: SIM115
+            self._file = recycler.file(folder)
 
     def append(self, data: Any) -> int:
         """Returns where the data starts."""
@@ -39,7 +38,7 @@ class _Scratch:
         return out
 
     def close(self) -> None:
-        self._file.close()
+        self._recycler.put_back(self._file)
 
     @contextlib.contextmanager
     def _using(self) -> Iterator[None]:
@@ -57,7 +56,7 @@ class NumberColumns:
 
     def __init__(self, rows: int, width: int, dtype: np.dtype[Any], folder: str | None, recycler: Recycler) -> None:
         self._rows, self._dtype, self._places, self._recycler = rows, dtype, np.arange(width), recycler
-        self._scratch = None if folder is None else _Scratch(folder)
+        self._scratch = None if folder is None else _Scratch(folder, recycler)
         self._held = recycler.array(width * rows * (folder is None), dtype)
         self.filled = 0
 
@@ -84,7 +83,9 @@ class NumberColumns:
             self._scratch.close()
 
 
-def staged(bands: Sequence[Iterator[pa.RecordBatch]], batch_rows: int, folder: str | None) -> Iterator[pa.RecordBatch]:
+def staged(
+    bands: Sequence[Iterator[pa.RecordBatch]], batch_rows: int, folder: str | None, recycler: Recycler
+) -> Iterator[pa.RecordBatch]:
     """Bands of columns of any type, side by side. They wait in `folder`, or in memory if that is None."""
     if folder is None:
         whole = [pa.Table.from_batches(list(band)) for band in bands]
@@ -93,7 +94,7 @@ def staged(bands: Sequence[Iterator[pa.RecordBatch]], batch_rows: int, folder: s
         yield from joined.to_batches(batch_rows)
         return
     pool, schemas, pieces = pa.system_memory_pool(), [], []
-    with contextlib.closing(_Scratch(folder)) as scratch:
+    with contextlib.closing(_Scratch(folder, recycler)) as scratch:
         for band in bands:
             spans = []
             for batch in _resized(band, batch_rows):
