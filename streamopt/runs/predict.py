@@ -84,6 +84,7 @@ def _in_order(
                 for batch in scorer.batches(partition, request):
                     if pipe.closed:
                         return
+                    feed.ledger.count_rows(len(batch), 0, False)
                     pipe.put(batch)
                 pipe.put(None)
         except BaseException as error:  # raised again by whoever reads the pipe

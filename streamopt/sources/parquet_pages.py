@@ -160,7 +160,8 @@ def _unpacked(body: Array, size: int, codec: str) -> Array:
     if codec == "SNAPPY" and _Thrift(body[:5].tobytes()).unsigned() != size:
         raise Unusual
     try:
-        data = pa.Codec(codec.lower()).decompress(body, size, memory_pool=pa.system_memory_pool())
+        # Arrow's own buffers are aligned, and glibc seldom finds a freed block fit for another of those.
+        data = pa.Codec(codec.lower()).decompress(body, size, asbytes=True)
     except OSError as error:
         raise Unusual from error
     return np.frombuffer(data, np.uint8)

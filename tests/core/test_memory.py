@@ -129,6 +129,16 @@ def test_ten_times_the_rows_take_no_more(problem, files):
     assert peaks[1] <= peaks[0] + 12
 
 
+def test_predict_takes_no_more_for_ten_times_the_rows(files, tmp_path):
+    data, peaks = files / "one group.parquet", []
+    assert command("svm", data, "--label", "y", "-o", tmp_path / "m").code == 0
+    for copies in (2, 20):
+        run = command("predict", tmp_path / "m", *[data] * copies, "-o", tmp_path / "p.parquet", "--memory", "160MiB")
+        assert run.code == 0 and run.peak_mib <= 160
+        peaks.append(run.peak_mib)
+    assert peaks[1] <= peaks[0] + 12
+
+
 @pytest.mark.parametrize(
     "line",
     ["ball --exclude y", "svm --label y", "svm --label y --hard", "ball --exclude y --kernel gaussian --nu 0.01"],
