@@ -14,9 +14,13 @@ import streamopt
 MOST_SECONDS = 600
 # Runs between us and the measured process, which would otherwise inherit our peak RSS.
 _STOPWATCH = """
-import resource, subprocess, sys, time
+import resource, signal, subprocess, sys, time
 start = time.perf_counter()
-code = subprocess.call(sys.argv[2:], timeout=float(sys.argv[1]))
+child = subprocess.Popen(sys.argv[2:])
+# Waiting with a timeout would poll, and round the time up to a twentieth of a second.
+signal.signal(signal.SIGALRM, lambda *_: child.kill())
+signal.alarm(int(sys.argv[1]))
+code = child.wait()
 print(time.perf_counter() - start, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss / 1024)
 sys.exit(code)
 """
