@@ -20,9 +20,6 @@ class Recycler:
         self._free: list[Array] = []
         self._files: list[IO[bytes]] = []
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return Recycler, ()
-
     def array(self, count: int, dtype: np.dtype[Any]) -> Array:
         size = count * dtype.itemsize
         store = self._reused(size)

@@ -26,8 +26,12 @@ _MOST_GUESSED = 1 << 24
 
 def has_shortcut(kind: pa.DataType) -> bool:
     """Whether this is a list of numbers, or a struct of such."""
-    lists = [field.type for field in kind] if pa.types.is_struct(kind) else [kind]
+    lists = _members(kind)
     return sys.byteorder == "little" and bool(lists) and all(map(_is_plain_list, lists))
+
+
+def _members(kind: pa.DataType) -> list[pa.DataType]:
+    return [field.type for field in kind] if pa.types.is_struct(kind) else [kind]
 
 
 def _is_plain_list(kind: pa.DataType) -> bool:
@@ -46,8 +50,7 @@ class ListColumn:
         kind: pa.DataType,
         leaves: Sequence[int],
     ) -> None:
-        self._kind = kind
-        self._lists = [field.type for field in kind] if pa.types.is_struct(kind) else [kind]
+        self._kind, self._lists = kind, _members(kind)
         if len(leaves) != len(self._lists):
             raise Unusual
         self._leaves = [_Leaf(reader, footer, groups, leaf) for leaf in leaves]
@@ -100,8 +103,10 @@ class _Values:
         self._plain: Array | None = None
         if page.encoding == PLAIN:
             self._plain = _plain(page, dtype)
-        elif page.encoding in DICTIONARY_ENCODINGS and dictionary is not None and page.values[:1].min(initial=33) <= 32:
-            self._indices, self._dictionary = Hybrid(page.values[1:], int(page.values[0])), dictionary
+        elif page.encoding in DICTIONARY_ENCODINGS and dictionary is not None and len(page.values):
+            if (index_bits := int(page.values[0])) > 32:
+                raise Unusual
+            self._indices, self._dictionary = Hybrid(page.values[1:], index_bits), dictionary
         else:
             raise Unusual
 
@@ -171,14 +176,16 @@ def _values_of(
                     raise Unusual
                 dictionary = np.require(_plain(page, words), requirements="A")
                 continue
-            # Held in a list, so that this frame lets go of it as it is handed over.
-            ready = [_Values(page, dictionary, words, levels.starts(page.count, *page.levels))]
-            if left == chunk.num_values and ready[0].starts[:1].min(initial=1):
+            starts = levels.starts(page.count, *page.levels)
+            opens_a_row = len(starts) > 0 and starts[0] == 0
+            if left == chunk.num_values and not opens_a_row:
                 raise Unusual
-            left, rows = left - page.count, rows - len(ready[0].starts)
-            del page
+            left, rows = left - page.count, rows - len(starts)
             if left < 0 or rows < 0 or (rows and not left):
                 raise Unusual
+            # Held in a list, so that this frame lets go of it as it is handed over.
+            ready = [_Values(page, dictionary, words, starts)]
+            del page
             yield ready.pop()
         if rows:
             raise Unusual
