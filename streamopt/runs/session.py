@@ -16,7 +16,7 @@ from streamopt.engine.checkpoint import Checkpoint
 from streamopt.engine.feed import Feed
 from streamopt.engine.ledger import Ledger
 from streamopt.engine.local import LocalFeed
-from streamopt.engine.plan import make_plan
+from streamopt.engine.plan import Plan, make_plan
 from streamopt.engine.scheduler import Scheduler
 from streamopt.engine.stop import Stop
 from streamopt.sources.dataset import Dataset
@@ -45,6 +45,7 @@ class Session:
         self.resources, self.host, self.ledger = resources, HOST.get(), Ledger()
         self.stop = self.host.stop if self.host else Stop()
         self.stop.after(resources.max_time)
+        self._plan: Plan | None = None
 
     @contextlib.contextmanager
     def open(
@@ -77,7 +78,9 @@ class Session:
 
             client = stack.enter_context(connected(resources.executor))
             return DaskFeed(client, dataset, resources, whole_process, self.ledger, self.stop)
-        return LocalFeed(dataset, make_plan(dataset, resources, whole_process, extra_columns), self.ledger, self.stop)
+        # `verify` opens its data twice. A second plan would count what the first one reserved as in use.
+        self._plan = self._plan or make_plan(dataset, resources, whole_process, extra_columns)
+        return LocalFeed(dataset, self._plan, self.ledger, self.stop)
 
 
 def warn(messages: Iterable[str]) -> None:
